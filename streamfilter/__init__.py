@@ -1,0 +1,26 @@
+"""Online filtering of market trades. The names in `__all__` are the public Python interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamfilter.errors import InputError
+    from streamfilter.models.counts import Counts
+    from streamfilter.models.scd import SCD
+    from streamfilter.models.skellam import Skellam
+
+__version__ = "0.1.0"
+__all__ = ["SCD", "Counts", "InputError", "Skellam"]
+
+# Imported on first use, so that `streamfilter --help` does not wait for numba.
+_HOMES = {"SCD": "models.scd", "Counts": "models.counts", "Skellam": "models.skellam", "InputError": "errors"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'streamfilter' has no attribute {name!r}")
+    return getattr(import_module(f"streamfilter.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

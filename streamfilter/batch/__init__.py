@@ -1,0 +1,1 @@
+"""Likelihoods and fitting, on a whole sample at once."""

@@ -1,0 +1,175 @@
+"""The one-step EIS filter. Richard and Zhang (2007); as a filter, DeJong et al. (2013).
+
+Predict a Gaussian. Regress the log posterior on a quadratic at Gauss-Hermite points of a Gaussian sampler,
+take that quadratic as the next sampler, and repeat until it stops moving. Importance weights on the last
+points give the likelihood and the moments that are carried on.
+
+The update works on u, where θ = centre + root·u, so that the prediction is a standard normal.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamfilter.filters.quadrature import fine_parts, fine_points, regress, standard_points
+from streamfilter.filters.rows import record
+from streamfilter.kernels.elementary import exp, log
+from streamfilter.kernels.jit import kernel, step
+from streamfilter.kernels.lanes import largest, load, total, where
+from streamfilter.kernels.matrix import (
+    add_to_last,
+    cholesky,
+    determinant,
+    dimension,
+    eigenvalue_range,
+    first,
+    floor_eigenvalues,
+    identity,
+    inner,
+    inverse,
+    last,
+    matrix,
+    outer,
+    read,
+    sandwich,
+    write,
+    zeros,
+)
+from streamfilter.kernels.random import Key
+from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
+from streamfilter.models.density import Density
+from streamfilter.models.process import Process, over
+
+_MOST_ROUNDS = 12
+_MOST_NEWTON_STEPS = 100
+# How far from its fixed point the sampler may stop, by dimension: 16 points an axis forgive more than 4.
+_TOLERANCE = (0.0, 0.25, 0.01)
+_STEP_MULTIPLES = np.array([0, 1e-6, 1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3, 0.6, 1, 1.5, 2, 4, 8, 16, 32])
+_SHARP = 0.5  # a posterior this much narrower than the prediction, in variance, makes the CDF a step in θ
+_MOST_FINE_PARTS = 256.0
+
+
+@step
+def _log_posterior(density: Density, seen: Any, centre: Matrix, root: Matrix, u: Points) -> Lanes:
+    return density.log_density(seen, centre + root @ u) - 0.5 * inner(u, u)
+
+
+@step
+def _laplace(density: Density, seen: Any, centre: Matrix, root: Matrix) -> tuple[Matrix, Matrix]:
+    """The mode and a root of the inverse curvature there, by Newton's method with a line search in lanes."""
+    z, _ = standard_points(centre)
+    multiples = load(_STEP_MULTIPLES, 0)
+    mode, covariance = zeros(centre), identity(root)
+    probe = min(1.0, 1e-3 / math.sqrt(inner(root, root)))  # narrow enough to give derivatives
+    for _ in range(_MOST_NEWTON_STEPS):
+        slope, curvature = regress(_log_posterior(density, seen, centre, root, mode + probe * z), centre)
+        slope, curvature = slope * (1.0 / probe), curvature * (1.0 / probe**2)
+        covariance = inverse(floor_eigenvalues(curvature, max(1.0, 1e-12 * eigenvalue_range(curvature)[1])))
+        move = covariance @ slope
+        if inner(move, slope) < 1e-3:
+            break
+        move = move * min(1.0, 3.0 / math.sqrt(inner(root @ move, root @ move)))
+        heights = _log_posterior(density, seen, centre, root, mode + move * multiples)
+        best = largest(where(heights >= largest(heights), multiples, 0.0))
+        if best == 0:
+            break
+        mode = mode + move * best
+    return mode, cholesky(covariance)
+
+
+@traced
+def _weigh(heights: Lanes, u: Points, spread: Matrix) -> tuple[float, Lanes, Matrix, Matrix]:
+    """The log-likelihood, the points' normalised weights, and the mean and covariance of u."""
+    z, weights = standard_points(spread)
+    log_ratios = heights + 0.5 * inner(z, z)
+    peak = largest(log_ratios)
+    weights = weights * exp(log_ratios - peak)
+    mass = total(weights)
+    mean = total(u * weights) * (1.0 / mass)
+    covariance = total(outer(u - mean, u - mean) * weights) * (1.0 / mass)
+    return peak + log(mass * determinant(spread)), weights * (1.0 / mass), mean, covariance
+
+
+@step
+def _fit_sampler(density: Density, seen: Any, centre: Matrix, root: Matrix) -> tuple[Lanes, Points, Matrix]:
+    """The log posterior at the points of the fitted sampler, those points, and its root."""
+    z, _ = standard_points(centre)
+    location, spread = zeros(centre), identity(root)
+    rounds, at_mode = 0, False
+    while True:
+        u = location + spread @ z
+        heights = _log_posterior(density, seen, centre, root, u)
+        slope, curvature = regress(heights, centre)
+        misfit = curvature - identity(root)
+        distance = inner(slope, slope) + 2.0 * inner(misfit, misfit)
+        rounds += 1
+        if distance < _TOLERANCE[dimension(centre)] or rounds == _MOST_ROUNDS:
+            return heights, u, spread
+        if distance < 16.0:
+            covariance = inverse(floor_eigenvalues(curvature, 0.5))
+            location, spread = location + spread @ (covariance @ slope), spread @ cholesky(covariance)
+        elif not at_mode:  # y is far out or very informative, and a full step could overshoot
+            location, spread = _laplace(density, seen, centre, root)
+            at_mode = True
+        else:  # the outer points have met a wall of the density
+            spread = spread * 0.7
+
+
+@step
+def _probability_below(density: Density, seen: Any, centre: Matrix, root: Matrix, narrowing: float) -> float:
+    """P(Y < y) under the prediction. `narrowing` is the posterior variance of the first coordinate of u."""
+    z, weights = standard_points(centre)
+    sharp = narrowing < _SHARP
+    parts = int(min(fine_parts(centre, 0.8 * math.sqrt(narrowing)) + 1.0, _MOST_FINE_PARTS)) if sharp else 1
+    below = 0.0
+    for part in range(parts):
+        if sharp:
+            z, weights = fine_points(centre, part, parts)
+        below += total(weights * density.below(seen, centre + root @ z))
+    return below
+
+
+@kernel
+def run_eis(
+    density: Density,
+    process: Process,
+    state: tuple[np.ndarray, np.ndarray],
+    key: Key,
+    event: int,
+    ys: np.ndarray,
+    steps: np.ndarray,
+    offsets: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Filter `ys` into `out`, updating `state`: the mean of θ − level, and its covariance."""
+    level = matrix(process.level)
+    one_step = over(process, 1)
+    mean, covariance = read(state[0], 0, level), read(state[1], 0, one_step[0])
+    z, prior_weights = standard_points(level)
+    for t in range(len(ys)):
+        transition, noise = one_step if steps[t] == 1 else over(process, steps[t])
+        mean, covariance = transition @ mean, sandwich(transition, covariance) + noise
+        centre, root = add_to_last(level, offsets[t]) + mean, cholesky(covariance)
+
+        means, variances = density.moments(centre + root @ z)
+        y_mean = total(prior_weights * means)
+        y_variance = total(prior_weights * (variances + (means - y_mean) * (means - y_mean)))
+
+        u, weights, below, logscore = z, prior_weights, 0.0, 0.0
+        if not math.isnan(ys[t]):
+            seen = density.prepare(ys[t])
+            heights, u, spread = _fit_sampler(density, seen, centre, root)
+            logscore, weights, u_mean, u_covariance = _weigh(heights, u, spread)
+            below = _probability_below(density, seen, centre, root, first(u_covariance))
+            mean, covariance = mean + root @ u_mean, sandwich(root, u_covariance)
+
+        gauges = total(density.gauges(centre + root @ u) * weights)
+        scale = (last(level + mean), last(covariance))
+        record(out, t, density, key, event + t, ys[t], (y_mean, y_variance, below, logscore), scale, gauges)
+    write(state[0], 0, mean)
+    write(state[1], 0, covariance)
+
+
+def start_eis(process: Process) -> tuple[np.ndarray, ...]:
+    return np.zeros(len(process.level)), np.array(process.stationary)

@@ -1,0 +1,58 @@
+"""A running filter: a model, a method, and the state reached so far."""
+
+import math
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamfilter.errors import InputError
+from streamfilter.filters.eis import run_eis, start_eis
+from streamfilter.filters.particle import MOST_PARTICLES, run_particles, start_particles
+from streamfilter.filters.rows import COLUMNS, Rows, Step
+from streamfilter.kernels.random import Key
+
+if TYPE_CHECKING:
+    from streamfilter.models.model import Model
+
+_KERNELS: dict[str, Any] = {"eis": run_eis, "particle": run_particles}
+_ONE_STEP, _NO_OFFSET = np.ones(1, np.int64), np.zeros(1)
+
+
+class Filter:
+    """Made by `model.filter()`. It can be copied or pickled, and goes on exactly where it was."""
+
+    def __init__(self, model: "Model", method: str, particles: int, key: Key, events: int = 0) -> None:
+        if method not in _KERNELS:
+            raise InputError(f"method must be 'eis' or 'particle', not {method!r}")
+        if not isinstance(particles, Integral) or not 2 <= particles <= MOST_PARTICLES:
+            raise InputError(f"particles must be a whole number from 2 to {MOST_PARTICLES}, not {particles!r}")
+        self.model, self.method = model, method
+        self._density, self._process = model._density(), model._latent().process()
+        self._columns = COLUMNS + model._GAUGES
+        self._key, self._events = key, events
+        self._state = start_eis(self._process) if method == "eis" else start_particles(self._process, particles)
+
+    def update(self, y: float) -> Step:
+        """Take one observation; NaN means missing."""
+        y = float(y)
+        if not (self.model._SUPPORT.holds(y) or math.isnan(y)):
+            raise InputError(f"{self.model._SUPPORT.rule}, not {y!r}")
+        return Step(self._columns, self._advance(np.array((y,)), _ONE_STEP, _NO_OFFSET).ravel().tolist())
+
+    def run(self, ys: ArrayLike) -> Rows:
+        """Take many observations: the same as `update` on each. A bad one leaves the filter untouched."""
+        values = self.model._SUPPORT.checked(ys)
+        return self._run(values, np.ones(len(values), np.int64), np.zeros(len(values)))
+
+    def _run(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> Rows:
+        """`steps` of the latent process lead to each observation, whose log scale `offsets` shifts."""
+        return Rows(self._columns, self._advance(ys, steps, offsets))
+
+    def _advance(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        out = np.empty((len(self._columns), len(ys)))
+        run = _KERNELS[self.method]
+        run(self._density, self._process, self._state, self._key, self._events, ys, steps, offsets, out)
+        self._events += len(ys)
+        return out

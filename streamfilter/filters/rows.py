@@ -1,0 +1,81 @@
+"""What a filter reports for each observation."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamfilter.kernels.elementary import exp
+from streamfilter.kernels.jit import step
+from streamfilter.kernels.random import PIT_SLOT, Key, uniform
+from streamfilter.kernels.trace import Matrix, traced
+from streamfilter.models.density import Density
+
+# The model's gauges follow these.
+COLUMNS = ("value", "mean", "variance", "pearson", "pit", "logscore", "state_mean", "state_sd")
+_PIT_MARGIN = 2.0**-53  # keeps a normal quantile of the PIT finite
+
+
+@traced
+def _write_row(out: Any, t: int, columns: tuple[float, ...], gauges: Matrix) -> None:
+    for i, entry in enumerate((*columns, *gauges)):
+        out.write(out.shape[1] * i + t, entry)
+
+
+@step
+def record(
+    out: np.ndarray,
+    t: int,
+    density: Density,
+    key: Key,
+    event: int,
+    y: float,
+    prediction: tuple[float, float, float, float],
+    state: tuple[float, float],
+    gauges: Matrix,
+) -> None:
+    """Fill column t of `out`. The prediction is (mean, variance, P(Y < y), log score)."""
+    mean, variance, pit, logscore = prediction
+    if math.isnan(y):
+        pit = logscore = math.nan
+    else:
+        if density.is_discrete():
+            pit += uniform(key, event, PIT_SLOT) * exp(logscore)
+        pit = min(max(pit, _PIT_MARGIN), 1.0 - _PIT_MARGIN)
+    pearson = (y - mean) / math.sqrt(variance)
+    state_sd = math.sqrt(max(state[1], 0.0))
+    _write_row(out, t, (y, mean, variance, pearson, pit, logscore, state[0], state_sd), gauges)
+
+
+class _Columns:
+    def __init__(self, names: tuple[str, ...], values: Any) -> None:
+        self.columns = names
+        self.__dict__.update(zip(names, values, strict=True))
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"no column {name!r}; there are: {', '.join(self.__dict__.get('columns', ()))}")
+
+    def __getitem__(self, name: str) -> Any:
+        return self.__dict__[name]
+
+    @property
+    def loglik(self) -> float:
+        """The sum of the log scores of the observations that are not missing."""
+        return float(np.nansum(self.logscore))
+
+
+class Step(_Columns):
+    """One row: an attribute for each of `columns`, holding a float."""
+
+    def __repr__(self) -> str:
+        return f"Step({', '.join(f'{name}={self[name]:.6g}' for name in self.columns)})"
+
+
+class Rows(_Columns):
+    """Many rows: an attribute for each of `columns`, holding an array."""
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __repr__(self) -> str:
+        return f"Rows({len(self)} of {', '.join(self.columns)}; loglik={self.loglik:.6g})"

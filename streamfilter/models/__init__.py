@@ -1,0 +1,1 @@
+"""A model is a latent Gaussian process and an observation density."""

@@ -1,0 +1,48 @@
+"""The model of counts per bin."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from streamfilter.models.domains import DISPERSION, LEVEL, PHI, SIGMA, Domain
+from streamfilter.models.model import Model
+from streamfilter.models.negative_binomial import NegativeBinomial
+from streamfilter.models.process import Autoregressions
+from streamfilter.models.support import COUNTS
+
+
+class Counts(Model, frozen=True, tag="counts"):
+    """Counts of mean m = exp(θ) and variance m·(1 + dispersion²·m), with θ an AR(1). Dispersion 0 is Poisson.
+
+    >>> step = Counts(level=math.log(4), phi=0.6, sigma=0.0).filter().update(10)
+    >>> round(step.mean, 6), round(step.pearson, 6)
+    (4.0, 3.0)
+    """
+
+    level: float
+    phi: float
+    sigma: float
+    dispersion: float = 0.0
+
+    _DOMAINS: ClassVar[dict[str, Domain]] = {
+        "level": LEVEL,
+        "phi": PHI,
+        "sigma": SIGMA,
+        "dispersion": DISPERSION,
+    }
+    _SUPPORT = COUNTS
+
+    def _latent(self) -> Autoregressions:
+        return Autoregressions([self.level], [self.phi], [self.sigma])
+
+    def _density(self) -> NegativeBinomial:
+        return NegativeBinomial.of(self.dispersion)
+
+    @classmethod
+    def _guess(cls, sample: Any) -> Self:
+        # Split the variance beyond Poisson's evenly between the state and the dispersion.
+        adjusted = sample.values * np.exp(-sample.offsets)
+        mean = float(adjusted.mean())
+        excess = 0.5 * math.log1p(max((float(adjusted.var()) - mean) / mean**2, 0.02))
+        return cls(math.log(mean) - excess / 2, 0.85, math.sqrt(excess * (1 - 0.85**2)), math.sqrt(excess))

@@ -1,0 +1,34 @@
+"""What filters, likelihoods and simulation ask of an observation density."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from streamfilter.kernels.jit import compiled_methods
+from streamfilter.kernels.trace import Lanes, Matrix, Points
+
+
+class Density(Protocol):
+    """A NamedTuple of floats, decorated with `@density`. Its type selects the compiled code."""
+
+    def prepare(self, y: float) -> Any:
+        """Whatever depends on the observation alone, computed once and passed back as `seen`."""
+
+    def log_density(self, seen: Any, theta: Points) -> Lanes: ...
+
+    def below(self, seen: Any, theta: Points) -> Lanes:
+        """P(Y < y | θ)."""
+
+    def moments(self, theta: Points) -> tuple[Lanes, Lanes]:
+        """Mean and variance of Y given θ."""
+
+    def gauges(self, theta: Points) -> Matrix:
+        """The functions of θ whose filtered means are row columns, as named by the model."""
+
+    def is_discrete(self) -> bool: ...
+
+    def draw(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
+        """One observation for each column of θ. Not compiled."""
+
+
+density = compiled_methods(Density, "prepare", "log_density", "below", "moments", "gauges", "is_discrete")

@@ -1,0 +1,71 @@
+"""The latent process: θₜ = level + A(θₜ₋₁ − level) + noise, started from its stationary law.
+
+The last coordinate is the log scale, which rows report and seasonality shifts. The first is the one that
+moves the observation's location. In a scalar state they are the same.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamfilter.kernels.jit import step
+from streamfilter.kernels.matrix import identity, matrix, sandwich
+from streamfilter.kernels.trace import Matrix
+
+_LEAST_SIGMA = 1e-7  # stands in for 0, so that a constant state needs no code of its own
+
+
+class Process(NamedTuple):
+    level: tuple[float, ...]
+    transition: tuple[tuple[float, ...], ...]
+    stationary: tuple[tuple[float, ...], ...]  # covariance
+
+
+class Autoregressions(NamedTuple):
+    """Independent zero-mean AR(1) components; the state is level + loadings · components."""
+
+    level: Sequence[float]
+    phi: Sequence[float]
+    sigma: Sequence[float]
+    loadings: Sequence[Sequence[float]] = ((1.0,),)
+
+    def stationary_sd(self) -> np.ndarray:
+        return np.maximum(self.sigma, _LEAST_SIGMA) / np.sqrt(1 - np.square(self.phi))
+
+    def process(self) -> Process:
+        loadings = np.array(self.loadings)
+        transition, root = loadings * self.phi @ np.linalg.inv(loadings), loadings * self.stationary_sd()
+        return Process(tuple(self.level), _rows(transition), _rows(root @ root.T))
+
+    def draw(self, rng: np.random.Generator, size: int, before: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """States (coordinate × time) and the last components, which as `before` continue the path."""
+        from scipy.signal import lfilter  # slow to import
+
+        if before is None:
+            before = self.stationary_sd() * rng.standard_normal(len(self.phi))
+        shocks = rng.standard_normal((size, len(self.phi))).T
+        components = np.array(
+            [
+                lfilter([sigma], [1.0, -phi], shock, zi=[phi * start])[0]
+                for phi, sigma, shock, start in zip(self.phi, self.sigma, shocks, before, strict=True)
+            ]
+        )
+        states = np.array(self.level)[:, None] + np.array(self.loadings) @ components
+        return states, components[:, -1] if size else before
+
+
+def _rows(square: np.ndarray) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, square.tolist()))
+
+
+@step
+def over(process: Process, steps: int) -> tuple[Matrix, Matrix]:
+    """The transition matrix and the noise covariance of `steps` steps taken at once."""
+    power, stationary = matrix(process.transition), matrix(process.stationary)
+    transition = identity(power)
+    while steps:
+        if steps & 1:
+            transition = transition @ power
+        power, steps = power @ power, steps >> 1
+    return transition, stationary - sandwich(transition, stationary)

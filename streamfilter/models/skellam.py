@@ -1,0 +1,91 @@
+"""The dynamic Skellam model of price changes in ticks."""
+
+import math
+from numbers import Real
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamfilter.errors import InputError
+from streamfilter.models.domains import LEVEL, PHI, PROBABILITY, SIGMA, Domain
+from streamfilter.models.model import Model
+from streamfilter.models.process import Autoregressions
+from streamfilter.models.support import TICKS
+from streamfilter.models.zero_inflated_skellam import ZeroInflatedSkellam
+
+if TYPE_CHECKING:
+    from streamfilter.batch.fit import Fit
+
+_TO_DRIFT_AND_SCALE = ((0.5, -0.5), (0.5, 0.5))
+
+
+class Skellam(Model, frozen=True, tag="skellam"):
+    """Up-ticks minus down-ticks, Poisson with means exp(θ₁) and exp(θ₂), or else 0 with probability `zero`.
+
+    θ₁ and θ₂ are independent AR(1)s (Koopman, Lit and Lucas 2014), with a `phi` and a `sigma` each.
+    With `shared` they are one AR(1), so that volatility can move without a drift.
+
+    >>> model = Skellam(level=0.0, phi=(0.998, 0.998), sigma=(0.02, 0.02), zero=0.3)
+    >>> f = model.filter()
+    >>> calm = f.run([0, 1, 0, -1] * 50).volatility[-1]
+    >>> bool(f.run([4, -4] * 50).volatility[-1] > 2 * calm)
+    True
+    """
+
+    level: float
+    phi: tuple[float, float]
+    sigma: tuple[float, float]
+    zero: float = 0.0
+    shared: bool = False
+
+    _DOMAINS: ClassVar[dict[str, Domain]] = {"level": LEVEL, "phi": PHI, "sigma": SIGMA, "zero": PROBABILITY}
+    _SUPPORT = TICKS
+    _GAUGES = ("intensity", "volatility", "change_sd")
+
+    @classmethod
+    def fit(cls, ys: ArrayLike, *, draws: int = 64, seed: int = 0, shared: bool = False) -> "Fit[Self]":
+        """Maximum likelihood by EIS, of the form with two states or with a `shared` one."""
+        return cls._fit(ys, draws, seed, shared=shared)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name not in ("phi", "sigma"):
+            return super()._checked(name, value)
+        pair = (value, value) if isinstance(value, Real) else value
+        if np.shape(pair) != (2,):
+            raise InputError(f"{name} must be a number or a pair of numbers, not {value!r}")
+        if self.shared and pair[0] != pair[1]:
+            raise InputError(f"a shared state has one {name}, not {value!r}")
+        return tuple(self._DOMAINS[name].checked(name, entry) for entry in pair)
+
+    def _latent(self) -> Autoregressions:
+        if self.shared:
+            return Autoregressions([self.level], self.phi[:1], self.sigma[:1])
+        return Autoregressions([0.0, self.level], self.phi, self.sigma, _TO_DRIFT_AND_SCALE)
+
+    def _density(self) -> ZeroInflatedSkellam:
+        return ZeroInflatedSkellam.of(self.zero)
+
+    @classmethod
+    def _guess(cls, sample: Any, shared: bool = True) -> Self:
+        variance = float(np.mean(sample.values**2 * np.exp(-sample.offsets)))
+        # Zeros beyond those of a normal of this variance, rounded, suggest the inflation.
+        excess = float(np.mean(sample.values == 0)) - math.erf(0.5 / math.sqrt(2 * variance))
+        zero = min(max(excess, 0.1), 0.8)
+        rate = variance / (1 - zero) / 2
+        sigma = 0.04 if shared else 0.04 / math.sqrt(max(rate, 1.0))  # two states also move the mean
+        return cls(math.log(rate), (0.995, 0.995), (sigma, sigma), zero, shared)
+
+    def _estimates(self) -> list[tuple[str, Domain, float]]:
+        suffixes = ("",) if self.shared else ("[0]", "[1]")
+        return [
+            ("level", LEVEL, self.level),
+            *((f"phi{suffix}", PHI, self.phi[i]) for i, suffix in enumerate(suffixes)),
+            *((f"sigma{suffix}", SIGMA, self.sigma[i]) for i, suffix in enumerate(suffixes)),
+            ("zero", PROBABILITY, self.zero),
+        ]
+
+    def _with_estimates(self, values: list[float]) -> Self:
+        level, *dynamics, zero = values
+        phi, sigma = dynamics[: len(dynamics) // 2], dynamics[len(dynamics) // 2 :]
+        return type(self)(level, (phi[0], phi[-1]), (sigma[0], sigma[-1]), zero, self.shared)
