@@ -6,6 +6,7 @@ simulated likelihood, with common random numbers, until its own gradient vanishe
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -23,7 +24,7 @@ M = TypeVar("M", bound=Model)
 
 MOST_DRAWS = 2**16
 _NUDGE = 1e-4
-_MOST_NEWTON_STEPS = 12
+_MOST_NEWTON_STEPS = 30
 _GAIN_LEFT = 0.01  # converged once a Newton step promises less log-likelihood than this
 
 
@@ -82,9 +83,9 @@ class _Surface(Generic[M]):
             value = -math.inf
         return (value, gradient) if math.isfinite(value + gradient.sum()) else (-math.inf, np.zeros(len(free)))
 
-    def simulated(self, free: np.ndarray, draws: int, seed: int) -> float:
+    def simulated(self, free: np.ndarray, draws: int, seed: int, block: int) -> float:
         try:
-            return self.likelihood.simulated(*self._parts(free), draws, make_key(seed, "fit"))
+            return self.likelihood.simulated(*self._parts(free), draws, make_key(seed, "fit"), block)
         except InputError:
             return -math.inf
 
@@ -122,10 +123,9 @@ def _curvature(surface: _Surface, free: np.ndarray) -> np.ndarray:
 
 
 def _polish(surface: _Surface, free: np.ndarray, draws: int, seed: int) -> tuple[np.ndarray, float, bool]:
-    def height(point: np.ndarray) -> float:
-        return surface.simulated(point, draws, seed)
-
-    value, curvature = height(free), _curvature(surface, free)
+    curvature = _curvature(surface, free)
+    height = partial(surface.simulated, draws=draws, seed=seed, block=surface.likelihood.memory())
+    value = height(free)
     for _ in range(_MOST_NEWTON_STEPS):
         nudges = np.minimum(0.1 / np.sqrt(np.diag(curvature)), 0.02)
         gradient = np.array([height(free + nudge) - height(free - nudge) for nudge in np.diag(nudges)]) / (2 * nudges)
@@ -146,7 +146,7 @@ def _polish(surface: _Surface, free: np.ndarray, draws: int, seed: int) -> tuple
     return free, value, False
 
 
-def fit_model(start: M, sample: Sample, draws: int = 64, seed: int = 0) -> Fit[M]:
+def fit_model(start: M, sample: Sample, draws: int = 128, seed: int = 0) -> Fit[M]:
     if not 1 <= draws <= MOST_DRAWS:
         raise InputError(f"draws must be from 1 to {MOST_DRAWS}, not {draws}")
     surface = _Surface(start, sample)

@@ -83,12 +83,32 @@ class Likelihood:
         (values, _, offsets), (sites, path, *_) = self._sample, self._settled
         return refit_sites(density, process, values, offsets, path, sites, self._scratch_sites)[0]
 
-    def simulated(self, density: Density, process: Process, draws: int, key: Key) -> float:
-        """The log of the mean importance weight. One key gives common random numbers for all models."""
+    def memory(self) -> int:
+        """A number of observations over which a path, at the last settled model, forgets its past."""
+        assert self._settled
+        gains = self._settled.path.gain[:: 1 + self._vectors[0] // 1000]
+        persistence = np.quantile(np.abs(np.linalg.eigvals(gains)).max(axis=1), 0.9)
+        return math.ceil(3 / max(1 - persistence, 1e-9))
+
+    def simulated(self, density: Density, process: Process, draws: int, key: Key, block: int) -> float:
+        """The log of the mean importance weight. One key gives common random numbers for all models.
+
+        Along a long path the weights degenerate. But blocks that do not touch are as good as independent, so
+        the mean of the product is the product of each block's mean given the block before. Unlike resampling
+        this is smooth in the parameters. The known mean of the log weights serves as a control variate.
+        """
         if self.settle(density, process, tolerance=1e-7) == -math.inf:
             return -math.inf
         assert self._settled
         (values, _, offsets), (sites, path, *_) = self._sample, self._settled
-        log_weights = np.empty(-(-draws // (2 * WIDTH)) * 2 * WIDTH)
-        weigh_paths(density, process, values, offsets, path, sites, key, log_weights)
-        return self._settled.log_integral + float(np.logaddexp.reduce(log_weights)) - math.log(len(log_weights))
+        log_weights = np.empty((-(-len(values) // block), -(-draws // (2 * WIDTH)) * 2 * WIDTH))
+        weigh_paths(density, process, values, offsets, path, sites, key, block, log_weights)
+        log_weights -= log_weights.mean(axis=1, keepdims=True)
+        given_previous = _log_means(log_weights[1:] + log_weights[:-1]) - _log_means(log_weights[:-1])
+        return self._settled.bound + _log_means(log_weights[:1]) + given_previous
+
+
+def _log_means(log_weights: np.ndarray) -> float:
+    """The sum over rows of the log of the mean weight."""
+    peaks = log_weights.max(axis=1, keepdims=True)
+    return float(peaks.sum() + np.log(np.exp(log_weights - peaks).mean(axis=1)).sum())

@@ -134,11 +134,15 @@ def weigh_paths(
     path: Path,
     sites: Sites,
     key: Key,
+    block: int,
     log_weights: np.ndarray,
 ) -> None:
-    """Draw paths backwards in time, and sum log(density / site) along each. Odd vectors are antithetic."""
+    """Draw paths backwards in time, and sum log(density / site) over each `block` of observations.
+
+    `log_weights` has a row for each block and a column for each path. Odd vectors of paths are antithetic.
+    """
     level, square = matrix(process.level), matrix(process.stationary)
-    for vector in range(len(log_weights) // WIDTH):
+    for vector in range(log_weights.shape[1] // WIDTH):
         deviation = standard_points(level)[0] * 0.0
         log_weight, sign = filled(standard_points(level)[1], 0.0), 1.0 - 2.0 * (vector % 2)
         for t in range(len(ys) - 1, -1, -1):
@@ -147,4 +151,6 @@ def weigh_paths(
             theta = read(path.mean, t, level) + sign * deviation
             log_weight += density.log_density(density.prepare(ys[t]), add_to_last(theta, offsets[t]))
             log_weight -= _log_site(read(sites.linear, t, level), read(sites.precision, t, square), theta)
-        store(log_weights, vector * WIDTH, log_weight)
+            if t % block == 0:
+                store(log_weights, t // block * log_weights.shape[1] + vector * WIDTH, log_weight)
+                log_weight = filled(log_weight, 0.0)

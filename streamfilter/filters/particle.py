@@ -1,20 +1,38 @@
 """The bootstrap particle filter: propagate, weight in logs, resample systematically when ESS < N/2.
 
+The transition is linear and Gaussian, so the mean and covariance that the cloud should have after it are
+known. An affine map, which tends to the identity as N grows, gives the cloud exactly those. That removes most
+of the noise of propagation and resampling, which a slow state would otherwise remember for hundreds of steps.
+
 Particles are float32, one row per coordinate of θ − level, padded to whole vectors with weightless ones.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamfilter.filters.rows import record
 from streamfilter.kernels.elementary import exp
 from streamfilter.kernels.jit import kernel, step
-from streamfilter.kernels.lanes import at_least, double, filled, largest, load, single, store, total, where
-from streamfilter.kernels.matrix import add_to_last, cholesky, last, load_points, matrix, store_points
+from streamfilter.kernels.lanes import at_least, filled, largest, load, single, store, total, where
+from streamfilter.kernels.matrix import (
+    add_to_last,
+    cholesky,
+    identity,
+    inner,
+    inverse,
+    last,
+    load_points,
+    matrix,
+    outer,
+    read,
+    sandwich,
+    store_points,
+    write,
+)
 from streamfilter.kernels.random import RESAMPLING_SLOT, Key, normal_pair, uniform
-from streamfilter.kernels.trace import Lanes, Matrix
+from streamfilter.kernels.trace import Lanes, Matrix, traced
 from streamfilter.kernels.value import WIDTH
 from streamfilter.models.density import Density
 from streamfilter.models.process import Process, over
@@ -24,87 +42,140 @@ _WEIGHTLESS = -1e37  # a log weight
 _NEGLIGIBLE = -40.0  # smaller weights count as 0, which keeps slow denormal numbers out of the sums
 
 
+class Cloud(NamedTuple):
+    particles: np.ndarray
+    log_weights: np.ndarray
+    weights: np.ndarray
+    mass: np.ndarray  # the weights' sum; 0 before the first event
+    mean: np.ndarray  # weighted, before any resampling
+    covariance: np.ndarray
+    spare: np.ndarray  # room for shocks, and for resampling
+    parents: np.ndarray
+
+
+def start_particles(process: Process, count: int) -> Cloud:
+    dimension, padded = len(process.level), -(-count // (4 * WIDTH)) * 4 * WIDTH
+    real = np.arange(padded) < count
+    return Cloud(
+        particles=np.zeros((dimension, padded), np.float32),
+        log_weights=np.where(real, 0.0, _WEIGHTLESS).astype(np.float32),
+        weights=real.astype(np.float32),
+        mass=np.zeros(1),
+        mean=np.zeros(dimension),
+        covariance=np.zeros((dimension, dimension)),
+        spare=np.zeros((dimension, padded), np.float32),
+        parents=np.zeros(count + 1, np.uint32),
+    )
+
+
+@traced
+def _store_antithetic(shocks: Any, start: int, normals: Lanes) -> None:
+    """Neighbours get opposite shocks, which halves the cost of random numbers."""
+    signs = normals.constants([1.0, -1.0] * (WIDTH // 2), normals.element)
+    for half in (0, WIDTH):
+        store(shocks, start + half, normals.shuffle([(half + lane) // 2 for lane in range(WIDTH)]) * signs)
+
+
 @step
-def _draw_noise(key: Key, event: int, noise: np.ndarray) -> None:
-    for start in range(0, noise.size, 2 * WIDTH):
+def _draw_shocks(key: Key, event: int, shocks: np.ndarray) -> None:
+    for start in range(0, shocks.size, 4 * WIDTH):
         one, other = normal_pair(key, event, start)
-        store(noise, start, one)
-        store(noise, start + WIDTH, other)
+        _store_antithetic(shocks, start, one)
+        _store_antithetic(shocks, start + 2 * WIDTH, other)
+
+
+@traced
+def _moments(sums: Matrix, products: Matrix, mass: float) -> tuple[Matrix, Matrix]:
+    mean = total(sums) * (1.0 / mass)
+    return mean, total(products) * (1.0 / mass) - outer(mean, mean)
 
 
 @step
-def _propagate(particles: np.ndarray, noise: np.ndarray, transition: Matrix, root: Matrix) -> None:
-    for start in range(0, particles.shape[1], WIDTH):
-        moved = transition @ load_points(particles, start, root) + root @ load_points(noise, start, root)
-        store_points(particles, start, moved)
+def _propagate(cloud: Cloud, transition: Matrix, root: Matrix, origin: Matrix, mass: float) -> Any:
+    """Move the particles, leaving them as distances from `origin`. Gives their mean and covariance."""
+    sums = load_points(cloud.spare, 0, origin) * 0.0
+    products = outer(sums, sums)
+    for start in range(0, len(cloud.weights), WIDTH):
+        moved = transition @ load_points(cloud.particles, start, origin) - origin
+        moved = moved + root @ load_points(cloud.spare, start, origin)
+        store_points(cloud.particles, start, moved)
+        weighted = moved * load(cloud.weights, start)
+        sums, products = sums + weighted, products + outer(weighted, moved)
+    return _moments(sums, products, mass)
+
+
+@traced
+def _stretch(actual: Matrix, wanted: Matrix) -> Matrix:
+    """The map from one covariance to the other; the identity if the cloud is too small or flat for one."""
+    stretch = cholesky(wanted) @ inverse(cholesky(actual))
+    mild = inner(stretch - identity(stretch), stretch - identity(stretch)) < 0.25
+    return np.frompyfunc(where, 3, 1)(mild, stretch, identity(stretch))
 
 
 @step
-def _predict(density: Density, centre: Matrix, particles: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Weighted sums of the observation's mean and of its second moment."""
-    means = squares = filled(density.moments(centre + load_points(particles, 0, centre))[0], 0.0)
-    for start in range(0, len(weights), WIDTH):
-        mean, variance = density.moments(centre + load_points(particles, start, centre))
-        weight = load(weights, start)
+def _predict(density: Density, centre: Matrix, cloud: Cloud, stretch: Matrix, shift: Matrix) -> Any:
+    """Apply the affine map. Gives weighted sums of the observation's mean and of its second moment."""
+    means = squares = filled(density.moments(load_points(cloud.particles, 0, centre))[0], 0.0)
+    for start in range(0, len(cloud.weights), WIDTH):
+        points = stretch @ load_points(cloud.particles, start, centre) + shift
+        store_points(cloud.particles, start, points)
+        mean, variance = density.moments(centre + points)
+        weight = load(cloud.weights, start)
         means, squares = means + weight * mean, squares + weight * (variance + mean * mean)
     return total(means), total(squares)
 
 
 @step
-def _weigh(density: Density, seen: Any, centre: Matrix, state: Any) -> tuple[float, float]:
+def _weigh(density: Density, seen: Any, centre: Matrix, cloud: Cloud) -> tuple[float, float]:
     """Add the log density to the log weights. Gives their maximum, and the weighted sum of P(Y < y)."""
-    particles, log_weights, weights = state[0], state[1], state[2]
-    peak, below = filled(load(weights, 0), _WEIGHTLESS), filled(load(weights, 0), 0.0)
-    for start in range(0, len(weights), WIDTH):
-        theta = centre + load_points(particles, start, centre)
-        below = below + load(weights, start) * single(density.below(seen, theta))
-        log_weight = load(log_weights, start) + single(at_least(density.log_density(seen, theta), -1e30))
-        store(log_weights, start, log_weight)
+    peak, below = filled(load(cloud.weights, 0), _WEIGHTLESS), filled(load(cloud.weights, 0), 0.0)
+    for start in range(0, len(cloud.weights), WIDTH):
+        theta = centre + load_points(cloud.particles, start, centre)
+        below = below + load(cloud.weights, start) * single(density.below(seen, theta))
+        log_weight = load(cloud.log_weights, start) + single(at_least(density.log_density(seen, theta), -1e30))
+        store(cloud.log_weights, start, log_weight)
         peak = at_least(peak, log_weight)
     return largest(peak), total(below)
 
 
 @step
-def _summarise(density: Density, centre: Matrix, state: Any, peak: float) -> Any:
-    """Rescale the weights to peak at 1. Gives their sum, the ESS, the log scale's moments and the gauges."""
-    particles, log_weights, weights = state[0], state[1], state[2]
-    some = load_points(particles, 0, centre)
-    origin = largest(last(some))  # near the cloud, so that the variance does not cancel
-    mass = squares = shift = spread = filled(last(some), 0.0)
-    gauges = density.gauges(centre + some) * 0.0
-    for start in range(0, len(weights), WIDTH):
-        log_weight = load(log_weights, start) - peak
+def _summarise(density: Density, centre: Matrix, cloud: Cloud, peak: float, origin: Matrix) -> Any:
+    """Rescale the weights to peak at 1. Gives their sum, the ESS, the moments about `origin`, and the gauges."""
+    sums = load_points(cloud.particles, 0, centre) * 0.0
+    products, gauges = outer(sums, sums), density.gauges(sums) * 0.0
+    masses = squares = last(sums)
+    for start in range(0, len(cloud.weights), WIDTH):
+        log_weight = load(cloud.log_weights, start) - peak
         weight = where(log_weight > _NEGLIGIBLE, exp(log_weight), 0.0)
-        store(log_weights, start, log_weight)
-        store(weights, start, weight)
-        points = load_points(particles, start, centre)
-        distance = last(points) - origin
-        mass, squares = mass + weight, squares + weight * weight
-        shift, spread = shift + weight * distance, spread + weight * distance * distance
+        store(cloud.log_weights, start, log_weight)
+        store(cloud.weights, start, weight)
+        points = load_points(cloud.particles, start, centre)
+        weighted = (points - origin) * weight
+        masses, squares = masses + weight, squares + weight * weight
+        sums, products = sums + weighted, products + outer(weighted, points - origin)
         gauges = gauges + density.gauges(centre + points) * weight
-    share = 1.0 / total(mass)
-    mean = total(shift) * share
-    scale = (origin + mean, total(spread) * share - mean * mean)
-    return total(mass), total(mass) ** 2 / total(squares), scale, total(gauges) * share
+    mass = total(masses)
+    return mass, mass * mass / total(squares), _moments(sums, products, mass), total(gauges) * (1.0 / mass)
 
 
 @step
-def _resample(state: Any, count: int, mass: float, offset: float) -> None:
-    particles, log_weights, weights, scratch, parents = state[0], state[1], state[2], state[3], state[4]
-    # Each particle marks where its offspring end; a running sum of the marks names every slot's parent.
+def _resample(cloud: Cloud, mass: float, offset: float) -> None:
+    particles, log_weights, weights, _, _, _, spare, parents = cloud
+    count = len(parents) - 1
+    # Without branches: each particle marks where its offspring end, and a running maximum fills the rest.
     for i in range(count + 1):
         parents[i] = 0
-    position, per_weight = offset, count / mass
+    position, per_weight, parent = offset, count / mass, parents[0]
     for i in range(count - 1):
         position += weights[i] * per_weight
-        parents[min(int(position), count)] = i + 1
-    for i in range(1, count):
-        parents[i] = max(parents[i], parents[i - 1])
+        parents[np.uint32(min(int(position), count))] = i + 1
+    for i in range(count):
+        parents[i] = parent = max(parent, parents[i])
     for axis in range(len(particles)):
         for i in range(count):
-            scratch[axis, i] = particles[axis, parents[i]]
+            spare[axis, i] = particles[axis, parents[i]]
         for i in range(count):
-            particles[axis, i] = scratch[axis, i]
+            particles[axis, i] = spare[axis, i]
     for i in range(count):
         log_weights[i], weights[i] = 0.0, 1.0
 
@@ -113,7 +184,7 @@ def _resample(state: Any, count: int, mass: float, offset: float) -> None:
 def run_particles(
     density: Density,
     process: Process,
-    state: tuple[np.ndarray, ...],
+    cloud: Cloud,
     key: Key,
     event: int,
     ys: np.ndarray,
@@ -121,35 +192,31 @@ def run_particles(
     offsets: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Filter `ys` into `out`, updating `state`, which `start_particles` lays out."""
-    particles, _, weights, noise, parents, mass = state
-    level, count = matrix(process.level), len(parents) - 1
+    """Filter `ys` into `out`, updating `cloud`."""
+    level, count, mass = matrix(process.level), float(len(cloud.parents) - 1), cloud.mass[0]
+    mean, covariance = read(cloud.mean, 0, level), read(cloud.covariance, 0, matrix(process.stationary))
     for t in range(len(ys)):
-        # The first cloud is a draw from the stationary law: where infinitely many steps lead.
-        transition, covariance = over(process, steps[t] if mass[0] else 2**62)
-        prior_mass = mass[0] if mass[0] else float(count)
-        _draw_noise(key, event + t, noise)
-        _propagate(particles, noise, transition, cholesky(covariance))
+        # The first cloud is a draw from the stationary law, which is where endless steps lead.
+        transition, noise = over(process, steps[t] if mass else 2**62)
+        prior_mass, prior_mean = mass if mass else count, transition @ mean
+        _draw_shocks(key, event + t, cloud.spare)
+        drift, spread = _propagate(cloud, transition, cholesky(noise), prior_mean, prior_mass)
+        stretch = _stretch(spread, sandwich(transition, covariance) + noise)
         centre = add_to_last(level, offsets[t])
-        means, squares = _predict(density, centre, particles, weights)
+        means, squares = _predict(density, centre, cloud, stretch, prior_mean - stretch @ drift)
         y_mean = means / prior_mass
         y_variance = squares / prior_mass - y_mean * y_mean
 
         peak = below = 0.0
         if not math.isnan(ys[t]):
-            peak, below = _weigh(density, density.prepare(ys[t]), centre, state)
-        mass[0], ess, scale, gauges = _summarise(density, centre, state, peak)
-        prediction = (y_mean, y_variance, below / prior_mass, peak + math.log(mass[0] / prior_mass))
-        record(out, t, density, key, event + t, ys[t], prediction, (last(level) + scale[0], scale[1]), gauges)
+            peak, below = _weigh(density, density.prepare(ys[t]), centre, cloud)
+        mass, ess, (move, covariance), gauges = _summarise(density, centre, cloud, peak, prior_mean)
+        mean = prior_mean + move
+        prediction = (y_mean, y_variance, below / prior_mass, peak + math.log(mass / prior_mass))
+        record(out, t, density, key, event + t, ys[t], prediction, (last(level + mean), last(covariance)), gauges)
         if ess < 0.5 * count:
-            _resample(state, count, mass[0], uniform(key, event + t, RESAMPLING_SLOT))
-            mass[0] = count
-
-
-def start_particles(process: Process, count: int) -> tuple[np.ndarray, ...]:
-    """Particles, log weights, weights, room for noise and for parents, and the weights' sum (0 at first)."""
-    padded = -(-count // (4 * WIDTH)) * 4 * WIDTH
-    real = np.arange(padded) < count
-    cloud = np.zeros((len(process.level), padded), np.float32)
-    log_weights = np.where(real, 0.0, _WEIGHTLESS).astype(np.float32)
-    return cloud, log_weights, real.astype(np.float32), cloud.copy(), np.zeros(count + 1, np.int32), np.zeros(1)
+            _resample(cloud, mass, uniform(key, event + t, RESAMPLING_SLOT))
+            mass = count
+    cloud.mass[0] = mass
+    write(cloud.mean, 0, mean)
+    write(cloud.covariance, 0, covariance)

@@ -1,13 +1,15 @@
 """Elementary functions as polynomials on lanes: libm's are scalar calls.
 
-They are accurate to a few units in the last place of their type, float32 or float64.
+Their relative error is about 1e-6 in float32 and 1e-14 in float64.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from streamfilter.kernels.lanes import at_least, at_most, filled, where
 from streamfilter.kernels.trace import Lanes, traced
@@ -23,9 +25,7 @@ class _Format(NamedTuple):
     log_terms: int
 
 
-_FORMATS = {F32: _Format(U32, 23, 127, 86.0, 6, 4), F64: _Format(I64, 52, 1023, 707.0, 12, 10)}
-# ln 2 in two parts; the first is short, so that its product with an exponent is exact.
-_LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469058e-4
+_FORMATS = {F32: _Format(U32, 23, 127, 86.0, 5, 4), F64: _Format(I64, 52, 1023, 707.0, 11, 10)}
 
 
 @traced
@@ -44,12 +44,26 @@ def multiply_add(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
 
 
 def polynomial(x: Lanes, coefficients: Sequence[Any]) -> Lanes:
-    """Lowest power first. Estrin's scheme: its chain of dependent steps is logarithmic in the degree."""
+    """Lowest power first.
+
+    float32 serves long loops over particles, where Horner's scheme has the fewest instructions. float64 serves
+    the EIS recursion, where Estrin's has the shortest chain of dependent ones.
+    """
     terms = list(coefficients)
+    while len(terms) > 1 and x.element == F32:
+        terms[-2:] = [multiply_add(x, terms[-1], terms[-2])]
     while len(terms) > 1:
         pairs = [multiply_add(x, terms[i + 1], terms[i]) for i in range(0, len(terms) - 1, 2)]
         terms, x = pairs + terms[2 * len(pairs) :], x * x
     return terms[0] if isinstance(terms[0], Value) else filled(x, terms[0])
+
+
+@cache
+def _exp_coefficients(terms: int) -> list[float]:
+    """(eʳ − 1)/r for |r| ≤ ln(2)/2: its Taylor series, shortened in the Chebyshev basis to spread the error."""
+    taylor = Polynomial([1 / math.factorial(k + 1) for k in range(16)])
+    series = taylor.convert(kind=Chebyshev, domain=[-0.35, 0.35]).truncate(terms)
+    return list(series.convert(kind=Polynomial).coef)
 
 
 def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
@@ -60,8 +74,8 @@ def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
     rounder = 1.5 * 2.0**form.mantissa_bits + form.exponent_bias
     shifted = multiply_add(x, 1 / math.log(2), rounder)
     power = shifted - rounder
-    rest = multiply_add(power, -_LN2_LOW, multiply_add(power, -_LN2_HIGH, x))
-    series = polynomial(rest, [1 / math.factorial(k + 1) for k in range(form.exp_terms)])
+    rest = multiply_add(power, -math.log(2), x)
+    series = polynomial(rest, _exp_coefficients(form.exp_terms))
     return (shifted.view(form.integer) << form.mantissa_bits).view(x.element), rest * series
 
 
@@ -97,14 +111,15 @@ def log1p(x: Lanes) -> Lanes:
     return log(rounded) + (x - (rounded - 1.0)) / rounded
 
 
+@cache
 def _tail_coefficients() -> list[float]:
     """log(erfc(x)·exp(x²)/t) is smooth in t = 2/(2 + x); interpolate it for x up to 26."""
 
     def smooth_part(ts: Any) -> Any:
         return np.array([math.log(math.erfc(2 / t - 2) / t) + (2 / t - 2) ** 2 for t in ts])
 
-    series = np.polynomial.Chebyshev.interpolate(smooth_part, 15, domain=[1 / 14, 1])
-    return list(series.convert(kind=np.polynomial.Polynomial).coef)
+    series = Chebyshev.interpolate(smooth_part, 15, domain=[1 / 14, 1])
+    return list(series.convert(kind=Polynomial).coef)
 
 
 @traced

@@ -17,7 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 C = TypeVar("C", bound=type)
 
 # No fastmath: reordered sums would make a row depend on where its batch was cut.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _PACKAGE = Path(__file__).parents[1]
 _COMPILED_FOLDERS = ("kernels", "models", "filters", "batch", "aggregate")
 
@@ -57,7 +57,7 @@ def kernel(function: F) -> F:
 
 def step(function: F) -> F:
     """Let kernels call a function that has loops or branches. It stays callable from Python."""
-    return cast(F, register_jitable(**_OPTIONS)(function))
+    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def compiled_methods(protocol: type, *names: str) -> Callable[[C], C]:

@@ -43,7 +43,7 @@ class Model(msgspec.Struct, frozen=True, tag_field="kind", forbid_unknown_fields
         return Filter(self, method, particles, make_key(seed))
 
     @classmethod
-    def fit(cls, ys: ArrayLike, *, draws: int = 64, seed: int = 0) -> "Fit[Self]":
+    def fit(cls, ys: ArrayLike, *, draws: int = 128, seed: int = 0) -> "Fit[Self]":
         """Maximum likelihood by EIS, with `draws` importance-sampled paths. NaN means missing."""
         return cls._fit(ys, draws, seed)
 

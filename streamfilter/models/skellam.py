@@ -44,7 +44,7 @@ class Skellam(Model, frozen=True, tag="skellam"):
     _GAUGES = ("intensity", "volatility", "change_sd")
 
     @classmethod
-    def fit(cls, ys: ArrayLike, *, draws: int = 64, seed: int = 0, shared: bool = False) -> "Fit[Self]":
+    def fit(cls, ys: ArrayLike, *, draws: int = 128, seed: int = 0, shared: bool = False) -> "Fit[Self]":
         """Maximum likelihood by EIS, of the form with two states or with a `shared` one."""
         return cls._fit(ys, draws, seed, shared=shared)
 
