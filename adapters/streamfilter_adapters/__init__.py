@@ -1,0 +1,1 @@
+"""File readers and venue feeds. The core finds them through entry points."""

@@ -64,7 +64,7 @@ class _Surface(Generic[M]):
 
     def _parts(self, free: np.ndarray) -> tuple[Density, Process]:
         model = self.model(free)
-        return model._density(), model._latent().process()
+        return model._density(), model._process()
 
     def bound(self, free: np.ndarray, tolerance: float) -> tuple[float, np.ndarray]:
         """Value and gradient; −∞ where the model is invalid or its sites do not settle."""
@@ -75,13 +75,17 @@ class _Surface(Generic[M]):
             for i, nudge in enumerate(np.eye(len(free)) * _NUDGE if math.isfinite(value) else ()):
                 ends = self._parts(free + nudge), self._parts(free - nudge)
                 above, below = (
-                    self.likelihood.process_part(end[1]) if end[0] == density else self.likelihood.density_part(*end)
+                    self.likelihood.process_part(end[1])
+                    if end[0] == density
+                    else self.likelihood.density_part(*end)
                     for end in ends
                 )
                 gradient[i] = (above - below) / (2 * _NUDGE)
         except InputError:
             value = -math.inf
-        return (value, gradient) if math.isfinite(value + gradient.sum()) else (-math.inf, np.zeros(len(free)))
+        return (
+            (value, gradient) if math.isfinite(value + gradient.sum()) else (-math.inf, np.zeros(len(free)))
+        )
 
     def simulated(self, free: np.ndarray, draws: int, seed: int, block: int) -> float:
         try:
@@ -117,7 +121,9 @@ def _climb(surface: _Surface, start: np.ndarray, pull: np.ndarray, gain_left: fl
 def _curvature(surface: _Surface, free: np.ndarray) -> np.ndarray:
     """Minus the Hessian of the bound, made positive definite."""
     here = surface.bound(free, 1e-9)[1]
-    rows = np.array([here - surface.bound(free + nudge, 1e-9)[1] for nudge in np.eye(len(free)) * 1e-3]) / 1e-3
+    rows = (
+        np.array([here - surface.bound(free + nudge, 1e-9)[1] for nudge in np.eye(len(free)) * 1e-3]) / 1e-3
+    )
     sizes, directions = np.linalg.eigh((rows + rows.T) / 2)
     return directions * np.maximum(np.abs(sizes), 0.1) @ directions.T
 
@@ -128,7 +134,9 @@ def _polish(surface: _Surface, free: np.ndarray, draws: int, seed: int) -> tuple
     value = height(free)
     for _ in range(_MOST_NEWTON_STEPS):
         nudges = np.minimum(0.1 / np.sqrt(np.diag(curvature)), 0.02)
-        gradient = np.array([height(free + nudge) - height(free - nudge) for nudge in np.diag(nudges)]) / (2 * nudges)
+        gradient = np.array([height(free + nudge) - height(free - nudge) for nudge in np.diag(nudges)]) / (
+            2 * nudges
+        )
         if not np.isfinite(gradient).all():
             break
         movable = np.where(gradient > 0, free < surface.highest, free > surface.lowest)

@@ -61,7 +61,10 @@ class Likelihood:
                     return current.bound
                 if damping < _LEAST_DAMPING:
                     break
-                mixed = (old + damping * (new - old) for old, new in zip(current.sites, current.refitted, strict=True))
+                mixed = (
+                    old + damping * (new - old)
+                    for old, new in zip(current.sites, current.refitted, strict=True)
+                )
                 trial = self._approximate(density, process, Sites(*mixed))
                 # A short enough step raises the bound; near the end rounding hides that, and misfit decides.
                 nearer = trial.misfit < current.misfit

@@ -71,7 +71,9 @@ def kalman(process: Process, steps: np.ndarray, sites: Sites, path: Path, smooth
         covariance = 0.5 * (covariance + transposed(covariance))
         slope = linear - precision @ mean
         move = covariance @ slope
-        log_integral += _log_site(linear, precision, mean) + 0.5 * (inner(slope, move) - log(determinant(tightening)))
+        log_integral += _log_site(linear, precision, mean) + 0.5 * (
+            inner(slope, move) - log(determinant(tightening))
+        )
         mean = mean + move
         write(path.mean, t, mean)
         write(path.covariance, t, covariance)
@@ -95,7 +97,13 @@ def kalman(process: Process, steps: np.ndarray, sites: Sites, path: Path, smooth
 
 @kernel
 def refit_sites(
-    density: Density, process: Process, ys: np.ndarray, offsets: np.ndarray, path: Path, sites: Sites, new: Sites
+    density: Density,
+    process: Process,
+    ys: np.ndarray,
+    offsets: np.ndarray,
+    path: Path,
+    sites: Sites,
+    new: Sites,
 ) -> tuple[float, float]:
     """The EIS regression of each log density under its smoothed law, into `new`.
 

@@ -39,6 +39,10 @@ class Counts(Model, frozen=True, tag="counts"):
     def _density(self) -> NegativeBinomial:
         return NegativeBinomial.of(self.dispersion)
 
+    def _silence(self, length: float) -> tuple[NegativeBinomial, float, float]:
+        """Density, observation and exposure that say: no trade for this many bins."""
+        return self._density(), 0.0, length
+
     @classmethod
     def _guess(cls, sample: Any) -> Self:
         # Split the variance beyond Poisson's evenly between the state and the dispersion.

@@ -11,7 +11,7 @@ from streamfilter.filters.online import Filter
 from streamfilter.kernels.random import make_key
 from streamfilter.models.density import Density
 from streamfilter.models.domains import WIDEST_STATE, Domain
-from streamfilter.models.process import Autoregressions
+from streamfilter.models.process import Autoregressions, Process
 from streamfilter.models.support import Support
 
 if TYPE_CHECKING:
@@ -60,6 +60,9 @@ class Model(msgspec.Struct, frozen=True, tag_field="kind", forbid_unknown_fields
 
     def _latent(self) -> Autoregressions:
         raise NotImplementedError
+
+    def _process(self) -> Process:
+        return self._latent().process()
 
     def _density(self) -> Density:
         raise NotImplementedError

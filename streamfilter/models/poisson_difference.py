@@ -100,7 +100,10 @@ def probability_below(y: float, log_up: Lanes, log_down: Lanes) -> Lanes:
         most = largest(where(summed, down, 0.0))
         for j in range(int(most + 7.0 * math.sqrt(most) + 6.0)):
             up_below, up_term = up_below + up_term, up_term * (up * (1.0 / (y + j)))
-            result, down_term = multiply_add(down_term, up_below, result), down_term * (down * (1.0 / (j + 1)))
+            result, down_term = (
+                multiply_add(down_term, up_below, result),
+                down_term * (down * (1.0 / (j + 1))),
+            )
     if any_lane(up + down >= limit):
         result = where(summed, result, _saddle_point_below(y, log_up, up * down))
     return result

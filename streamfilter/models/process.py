@@ -4,6 +4,7 @@ The last coordinate is the log scale, which rows report and seasonality shifts. 
 moves the observation's location. In a scalar state they are the same.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -31,7 +32,8 @@ class Autoregressions(NamedTuple):
     loadings: Sequence[Sequence[float]] = ((1.0,),)
 
     def stationary_sd(self) -> np.ndarray:
-        return np.maximum(self.sigma, _LEAST_SIGMA) / np.sqrt(1 - np.square(self.phi))
+        pairs = zip(self.phi, self.sigma, strict=True)
+        return np.array([max(sigma, _LEAST_SIGMA) / math.sqrt(1 - phi * phi) for phi, sigma in pairs])
 
     def process(self) -> Process:
         loadings = np.array(self.loadings)

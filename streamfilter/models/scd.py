@@ -37,6 +37,10 @@ class SCD(Model, frozen=True, tag="scd"):
     def _density(self) -> Weibull:
         return Weibull.of(self.shape)
 
+    def _silence(self, length: float) -> tuple[Weibull, float, float]:
+        """Density, observation and exposure that say: no event for this long."""
+        return self._density()._replace(ended=0.0), length, 1.0
+
     @classmethod
     def _guess(cls, sample: Any) -> Self:
         if zeros := np.count_nonzero(sample.values == 0):
@@ -48,4 +52,6 @@ class SCD(Model, frozen=True, tag="scd"):
         logs = np.log(sample.values) - sample.offsets
         sd = min(max(float(logs.std()), 0.1), 8.0)
         shape = math.pi / math.sqrt(6) / (0.93 * sd)
-        return cls(float(logs.mean()) + np.euler_gamma / shape, 0.97, 0.37 * sd * math.sqrt(1 - 0.97**2), shape)
+        return cls(
+            float(logs.mean()) + np.euler_gamma / shape, 0.97, 0.37 * sd * math.sqrt(1 - 0.97**2), shape
+        )

@@ -1,0 +1,90 @@
+"""Prices, sizes and ids."""
+
+import hashlib
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamfilter.trades import NO_ID
+from streamfilter_adapters.files.cells import Column, flags, try_cast
+
+
+def _shows(mark: str, other: str) -> str:
+    """Numbers in which `mark` can only be the decimal mark. In 1,234 it might not be."""
+    return rf"^[-+]?(\d*[{mark}](\d\d?|\d{{4,}})|(0|\d{{4,}})[{mark}]\d+|[\d{other}]+[{other}]\d{{3}}[{mark}]\d+)([eE].*)?$"
+
+
+class Numbers:
+    """Reads one file's numbers, remembering which decimal mark they have shown."""
+
+    def __init__(self, mark: str | None = None) -> None:
+        self._mark = mark
+
+    def read(self, *columns: Column) -> list[np.ndarray]:
+        """As float64, NaN where a cell is missing."""
+        for mark, other in (".,", ",."):
+            for column in columns:
+                if not self._mark and column.is_text and _any(column.trimmed(), _shows(mark, other)):
+                    self._mark = mark
+        return [np.array(self._floats(column).to_numpy(zero_copy_only=False)) for column in columns]
+
+    def _floats(self, column: Column) -> pa.Array:
+        cells = column.cells
+        if pa.types.is_float32(cells.type) or pa.types.is_decimal(cells.type):
+            return cells.cast(pa.string()).cast(pa.float64())  # by its digits: 181.52, not 181.52000427
+        if (
+            pa.types.is_integer(cells.type)
+            or pa.types.is_floating(cells.type)
+            or pa.types.is_null(cells.type)
+        ):
+            return cells.cast(pa.float64(), safe=False)
+        if not column.is_text:
+            column.refuse(0, f"has the type {cells.type}, not a number")
+        if self._mark != "," and (plain := try_cast(cells, pa.float64())) is not None:
+            return plain
+        cells, mark = column.trimmed(), self._mark or "."
+        group = "," if mark == "." else "."
+        grouped = pc.match_substring_regex(
+            cells, rf"^[-+]?[1-9]\d{{0,2}}([{group}' \x{{a0}}\x{{202f}}]\d{{3}})+([{mark}]\d*)?$"
+        )
+        if not self._mark:
+            unsure = flags(grouped) & flags(pc.match_substring(cells, ","))
+            column.require(
+                ~unsure, "is ambiguous: save the file with a decimal point and no thousands separator"
+            )
+        column.require(
+            flags(grouped) | ~flags(pc.match_substring(cells, group)),
+            f"is not a number with the decimal mark '{mark}'",
+        )
+        cells = pc.if_else(grouped, pc.replace_substring_regex(cells, rf"[^-+\d{mark}]", ""), cells)
+        return column.cast(pc.replace_substring(cells, ",", "."), pa.float64(), "is not a number")
+
+
+def _any(cells: pa.Array, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
+
+
+def read_ids(column: Column) -> np.ndarray:
+    """Whole numbers as they are; any other text, such as a UUID, by a 64-bit hash."""
+    if not pa.types.is_integer(column.cells.type) and not column.is_text:
+        as_text = try_cast(column.cells, pa.string()) or pa.array(
+            [str(x or "") for x in column.cells.to_pylist()]
+        )
+        column = column._replace(cells=as_text)
+    if (whole := try_cast(column.cells, pa.int64())) is not None:
+        return np.array(whole.fill_null(NO_ID))
+    cells = column.trimmed() if column.is_text else column.cells.cast(pa.string())
+    return np.array([_as_id(text) for text in cells.to_pylist()], np.int64)
+
+
+_WHOLE, _ROUNDED = re.compile(r"-?[0-9]{1,19}"), re.compile(r"\d(\.\d+)?[eE]\+\d+")
+
+
+def _as_id(text: str | None) -> int:
+    if text is None or _ROUNDED.fullmatch(text):  # a spreadsheet's 1.23E+15 no longer tells trades apart
+        return NO_ID
+    if _WHOLE.fullmatch(text) and abs(int(text)) < 2**63:
+        return int(text)
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)

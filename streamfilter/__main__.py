@@ -1,0 +1,6 @@
+"""`python -m streamfilter`."""
+
+from streamfilter.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="streamfilter")

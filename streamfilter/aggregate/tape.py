@@ -1,0 +1,121 @@
+"""One symbol's trades, followed from session to session."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilter.aggregate.calendar import Calendar, Window
+from streamfilter.aggregate.clean import REASONS, Screen
+from streamfilter.aggregate.observe import LONGEST_GAP, OBSERVATION, STATE, STREAMS, Rules, observe
+from streamfilter.aggregate.tick_size import TickFinder
+from streamfilter.clock import DAY, SECOND
+
+_NONE_KEPT = np.empty(0, np.int64)
+_NO_TRADES = (_NONE_KEPT, np.empty(0), np.empty(0))
+
+
+class Observations(NamedTuple):
+    """Consecutive observations of one stream, all within one session and under one tick size."""
+
+    stream: str
+    rows: np.ndarray  # of OBSERVATION
+    phase: np.ndarray  # seconds from the open to each row's moment
+    day: int  # the session's open
+    tick: float | None  # of the ticks stream
+
+    def split(self, count: int) -> tuple["Observations", "Observations"]:
+        head = Observations(self.stream, self.rows[:count], self.phase[:count], self.day, self.tick)
+        return head, Observations(self.stream, self.rows[count:], self.phase[count:], self.day, self.tick)
+
+
+class Tape:
+    def __init__(
+        self, calendar: Calendar, tick: float | None, bin: int, tick_bin: int, max_gap: int | None
+    ) -> None:
+        self.calendar = calendar
+        self.trades, self.first, self.last = 0, 0, 0
+        self.observations = dict.fromkeys(STREAMS, 0)
+        self._screen, self._ticks = Screen(), TickFinder(tick)
+        self._rules = Rules(bin, tick_bin, max_gap or 0, 0, 0.0)
+        self._state = np.zeros(1, STATE)
+        self._window = Window(0, 0)
+
+    @property
+    def tick(self) -> float | None:
+        return self._ticks.best_guess()
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        return dict(zip(REASONS, self._screen.dropped.tolist(), strict=True))
+
+    def take(
+        self, times: np.ndarray, prices: np.ndarray, sizes: np.ndarray, ids: np.ndarray
+    ) -> Iterator[Observations]:
+        position = 0
+        while position < len(times):
+            kept, position = self._screen.keep((times, prices, sizes, ids), position, self._window)
+            if len(kept):
+                self.first = self.first if self.trades else int(times[kept[0]])
+                self.trades, self.last = self.trades + len(kept), int(times[kept[-1]])
+            while len(kept):
+                part = kept[: self._ticks.room()]
+                yield from self._observe((times, prices, sizes), part)
+                self._ticks.add(prices[part])
+                kept = kept[len(part) :]
+            if position < len(times):
+                for observations in self._next_session(int(times[position])):
+                    observations.rows["trade"] = position
+                    yield observations
+
+    def advance(self, now: int) -> list[Observations]:
+        """Time has reached `now` with no further trade."""
+        if self.calendar.continuous or now < self._window.close:
+            return self._observe(until=now)
+        return self._observe(until=self._window.close, stop=True)
+
+    def interrupt(self) -> list[Observations]:
+        """Trades may be missing from here on: the open count is lost, and the next trade starts afresh."""
+        return self._observe(stop=True)
+
+    def finish(self) -> list[Observations]:
+        """No more trades will come. A tape that reaches into the session's last bin counts as whole."""
+        whole = not self.calendar.continuous and self.last >= self._window.close - self._rules.bin
+        return self.advance(self._window.close) if whole else self.interrupt()
+
+    def _next_session(self, now: int) -> list[Observations]:
+        closing = [] if self.calendar.continuous else self.advance(now)
+        self._screen.close_session(self._window.close)
+        self._window = self.calendar.window(now)
+        self._rules = self._rules._replace(origin=0 if self.calendar.continuous else self._window.open)
+        return closing
+
+    def _observe(
+        self,
+        columns: tuple[np.ndarray, ...] = _NO_TRADES,
+        kept: np.ndarray = _NONE_KEPT,
+        until: int = 0,
+        stop: bool = False,
+    ) -> list[Observations]:
+        tick, (state,) = self._ticks.tick, self._state
+        if tick and tick != self._rules.tick:
+            self._rules = self._rules._replace(tick=tick)
+        # The kernel does not check bounds. Bins close only up to now, and only within runs.
+        span = min(
+            max(until, self.last) - int(state["event_time"]),
+            (len(kept) + 1) * (self._rules.max_gap or LONGEST_GAP),
+        )
+        sizes = (len(kept), len(kept) + 1, max(span, 0) // self._rules.bin + len(kept) + 2)
+        out = tuple(np.empty(size, OBSERVATION) for size in sizes)
+        observe(self._state, self._rules, *columns, kept, until, stop, out)  # type: ignore[call-arg]
+        found = []
+        for stream, rows, count in zip(STREAMS, out, state["emitted"].tolist(), strict=True):
+            if count:
+                self.observations[stream] += count
+                phase = (rows["moment"][:count] - self._window.open) % DAY / SECOND
+                found.append(
+                    Observations(
+                        stream, rows[:count], phase, self._window.open, tick if stream == "ticks" else None
+                    )
+                )
+        return found

@@ -1,0 +1,57 @@
+"""What is remembered of a stream for fitting, in bounded memory.
+
+Once the observations exceed the capacity, every other block of them is forgotten. What is left still spans the
+whole past evenly, and the likelihood treats the holes exactly, as missing data.
+"""
+
+import numpy as np
+
+from streamfilter.aggregate.calendar import Calendar
+from streamfilter.aggregate.season import SeasonTally, offsets
+from streamfilter.aggregate.tape import Observations
+from streamfilter.batch.sample import Sample
+
+_BLOCKS = 16
+_RECENT = 500  # enough for a new filter to forget where it started
+
+
+class History:
+    def __init__(self, calendar: Calendar, capacity: int, tick: float | None) -> None:
+        self.count, self.tick = 0, tick
+        self._calendar, self._tally = calendar, SeasonTally(calendar)
+        self._block, self._stride = capacity // _BLOCKS, 1
+        self._blocks: dict[int, list[np.ndarray]] = {}  # by number; rows are (value, steps so far, phase)
+        self._recent = np.empty((0, 3))
+
+    def add(self, observations: Observations) -> None:
+        values, phase = observations.rows["value"], observations.phase
+        # A tick change's square, like a duration or a count itself, has a mean proportional to exp(θ).
+        self._tally.add(observations.day, phase, values**2 if observations.stream == "ticks" else values)
+        rows = np.empty((len(values), 3))
+        rows[:, 0], rows[:, 2] = values, phase
+        rows[:, 1] = observations.rows["steps"].cumsum() + (self._recent[-1, 1] if self.count else 0)
+        self._recent = np.concatenate((self._recent, rows[-_RECENT:]))[-_RECENT:]
+        while len(rows):
+            number, used = divmod(self.count, self._block)
+            if number == _BLOCKS * self._stride:
+                self._stride *= 2
+                self._blocks = {n: block for n, block in self._blocks.items() if n % self._stride == 0}
+            part, rows = rows[: self._block - used], rows[self._block - used :]
+            if number % self._stride == 0:
+                self._blocks.setdefault(number, []).append(part.copy())
+            self.count += len(part)
+
+    def season(self) -> tuple[float, ...]:
+        return self._tally.estimate()
+
+    def sample(self, season: tuple[float, ...]) -> Sample:
+        return self._as_sample(
+            np.concatenate([part for block in self._blocks.values() for part in block]), season
+        )
+
+    def recent(self, season: tuple[float, ...]) -> Sample:
+        return self._as_sample(self._recent, season)
+
+    def _as_sample(self, rows: np.ndarray, season: tuple[float, ...]) -> Sample:
+        steps = np.diff(rows[:, 1], prepend=rows[0, 1] - 1).astype(np.int64)
+        return Sample(rows[:, 0].copy(), steps, offsets(season, self._calendar, rows[:, 2]))

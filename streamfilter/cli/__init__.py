@@ -1,0 +1,35 @@
+"""The `streamfilter` command. Commands import the numerical stack only when they run, so help is instant."""
+
+import signal
+import sys
+from typing import Any
+
+import click
+
+from streamfilter import __version__
+from streamfilter.cli.file_commands import fit, inspect, replay, simulate
+from streamfilter.cli.live_commands import demo, run
+from streamfilter.errors import InputError
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        # As an exception, so that unfinished outputs are removed on the way out.
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit("Terminated."))
+        try:
+            return super().invoke(context)
+        except BrokenPipeError:
+            raise  # click exits quietly
+        except (InputError, OSError) as error:
+            click.echo(f"Error: {error}", err=True)
+            context.exit(2 if isinstance(error, InputError) else 1)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[demo, run, replay, inspect, fit, simulate],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(__version__, prog_name="streamfilter")
+def main() -> None:
+    """Intensity, volatility and Pearson residuals of market trades, updated on every event."""

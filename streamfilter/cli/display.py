@@ -1,0 +1,165 @@
+"""Results go to stdout; progress and warnings go to stderr."""
+
+import json
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from streamfilter.settings import Settings
+
+if TYPE_CHECKING:
+    from streamfilter.batch.symbols import Outcome
+
+_MOST_SYMBOLS_SHOWN = 40
+_ADVICE = {
+    "late": "are out of time order: each symbol's trades must be oldest first, and its files must not overlap",
+    "duplicate": "repeat an id: is the id column a trade's own?",
+    "off_session": "are outside the session: are --session and --timezone right?",
+}
+
+
+def _console(stderr: bool = False) -> Console:
+    # No markup or emoji codes, since symbols and file names are the user's text. A pipe has no width to fit.
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 200
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True, width=width)
+
+
+def _printable(text: object) -> str:
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
+
+
+def some(items: Sequence[object]) -> str:
+    return ", ".join(map(str, items[:5])) + (f" and {len(items) - 5:,} more" if len(items) > 5 else "")
+
+
+def warn(message: str) -> None:
+    _console(stderr=True).print(f"Warning: {_printable(message)}", style="yellow")
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    console = _console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
+    ) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def _table(headings: Sequence[str], left: Sequence[int], rows: list[list[object]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for i, heading in enumerate(headings):
+        table.add_column(heading, justify="left" if i in left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(_printable, row))
+    if rows:
+        _console().print(table, soft_wrap=False)
+
+
+def _number(value: float | None, form: str = ".4g") -> str:
+    return "-" if value is None else format(value, form)
+
+
+def _busiest(account: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    by_trades = sorted(account["symbols"].items(), key=lambda pair: -pair[1]["trades"])
+    return sorted(by_trades[:_MOST_SYMBOLS_SHOWN])
+
+
+def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> None:
+    for cause in account["skipped"]:
+        warn(f"skipped {cause}")
+    for reason, advice in _ADVICE.items():
+        count = account["dropped"].get(reason, 0)
+        if count > account["read"] * (0.5 if reason == "off_session" else 0.01):
+            warn(f"{count:,} of {account['read']:,} rows were dropped because they {advice}")
+    if strangers := [symbol for symbol in settings.ticks if symbol and symbol not in account["symbols"]]:
+        warn(f"--tick names {some(strangers)}, which the data do not have")
+    if as_json:
+        print(json.dumps(account, indent=2))
+        return
+
+    console = _console()
+    kinds = Counter((file["format"], "; ".join(file["assumed"])) for file in account["files"])
+    for (name, assumed), count in kinds.items():
+        console.print(_printable(f"{count:,} {name} file{'s' * (count > 1)}{': ' * bool(assumed)}{assumed}"))
+    dropped = ", ".join(f"{count:,} {reason}" for reason, count in account["dropped"].items()) or "none"
+    console.print(f"Read {account['read']:,} rows: kept {account['trades']:,} trades, dropped {dropped}")
+    rows: list[list[object]] = [
+        [
+            symbol,
+            f"{entry['trades']:,}",
+            *((entry[end] or "-")[:19] for end in ("first", "last")),
+            _number(entry["tick"], "g"),
+            entry["session"],
+        ]
+        for symbol, entry in _busiest(account)
+    ]
+    _table(("symbol", "trades", "first (UTC)", "last (UTC)", "tick", "session"), (0, 2, 3, 5), rows)
+    if len(rows) < len(account["symbols"]):
+        console.print(
+            f"These are the busiest {len(rows)} of {len(account['symbols']):,} symbols; --json has all."
+        )
+
+
+def show_scores(account: dict[str, Any], out: Path | None) -> None:
+    rows: list[list[object]] = [
+        [
+            symbol,
+            stream,
+            f"{score['rows']:,}",
+            f"{score['warmup_rows']:,}",
+            _number(score["pearson_mean"], "+.3f"),
+            _number(score["pearson_variance"], ".3g"),
+            _number(score["intensity"]),
+            _number(score["volatility"]),
+        ]
+        for symbol, entry in _busiest(account)
+        for stream, score in entry["streams"].items()
+    ]
+    headings = (
+        "symbol",
+        "stream",
+        "rows",
+        "warm-up",
+        "Pearson\nmean",
+        "Pearson\nvariance",
+        "last\ntrades/s",
+        "last sd,\nticks",
+    )
+    _table(headings, (0, 1), rows)
+    ending = f"Rows are in {out}" if out else "Add --out DIR to keep the rows."
+    _console().print(_printable(f"Took {account['seconds']:.1f} s. {ending}"))
+
+
+def show_fits(attempts: list[tuple[str, str, "Outcome"]], out: Path, quiet: bool) -> None:
+    rows: list[list[object]] = []
+    for symbol, stream, (fit, season, failure) in attempts:
+        if fit is None:
+            warn(f"{symbol} {stream} was not fitted, and will warm up when it is used: {failure}")
+            continue
+        for note in fit.notes:
+            warn(f"{symbol} {stream} did not converge: {note}")
+        estimates = " ".join(f"{name}={value:.4g}" for name, _, value in fit.model._estimates())
+        shape = f"{min(season):+.2f} to {max(season):+.2f}" if season else "flat"
+        rows.append(
+            [
+                symbol,
+                stream,
+                f"{fit.observations:,}",
+                estimates,
+                shape,
+                f"{fit.loglik:,.1f}",
+                "yes" if fit.converged else "NO",
+            ]
+        )
+    if not quiet:
+        _table(("symbol", "stream", "n", "estimates", "season", "log-lik.", "converged"), (0, 1, 3, 4), rows)
+        _console().print(_printable(f"Wrote {out}"))

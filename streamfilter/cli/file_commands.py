@@ -1,0 +1,157 @@
+"""Commands on files: replay, inspect, fit and simulate."""
+
+import time
+from collections import deque
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+
+from streamfilter.cli import options
+from streamfilter.errors import InputError
+from streamfilter.settings import Settings
+
+
+@click.command()
+@options.paths
+@click.option(
+    "--out", type=options.PATH, metavar="DIR", help="Write durations, ticks and counts.parquet here."
+)
+@options.params
+@options.as_json
+@options.aggregation
+@options.filtering
+def replay(
+    paths: tuple[Path, ...], out: Path | None, params: Path | None, as_json: bool, **chosen: Any
+) -> None:
+    """Run trade files or folders through the filters."""
+    started = time.perf_counter()
+    from streamfilter.cli import display
+    from streamfilter.engine import Engine
+    from streamfilter.files.row_writer import row_writer
+    from streamfilter.files.source import Source
+    from streamfilter.models.parameters import load_parameters
+    from streamfilter.monitor.scores import Scores
+
+    settings = Settings(**chosen)
+    engine = Engine(settings, load_parameters(params) if params else None)
+    source, scores = Source(paths, settings.timezone), Scores()
+    with (
+        row_writer(out) if out else nullcontext(lambda blocks: None) as write,
+        display.progress("Replaying") as report,
+    ):
+        for blocks in engine.process_all(source.batches(report)):
+            scores.add(blocks)
+            write(blocks)
+    account = (
+        engine.market.account() | source.account() | {"seconds": round(time.perf_counter() - started, 3)}
+    )
+    for symbol, entry in account["symbols"].items():
+        entry["streams"] = scores.of(symbol, engine)
+    if params and (unfitted := sorted(set(account["symbols"]) - set(engine.market.parameters.symbols))):
+        display.warn(
+            f"{params} has no parameters for {display.some(unfitted)}: fitted on a warm-up stretch instead"
+        )
+    display.show_account(account, as_json, settings)
+    if not as_json:
+        display.show_scores(account, out)
+
+
+@click.command()
+@options.paths
+@options.as_json
+@options.aggregation
+def inspect(paths: tuple[Path, ...], as_json: bool, **chosen: Any) -> None:
+    """Say what is recognised, read and dropped in trade files."""
+    from streamfilter.aggregate.market import Market
+    from streamfilter.cli import display
+    from streamfilter.files.source import Source
+
+    settings = Settings(**chosen)
+    market, source = Market(settings), Source(paths, settings.timezone)
+    with display.progress("Reading") as report:
+        deque(market.read_all(source.batches(report)), maxlen=0)
+    display.show_account(market.account() | source.account(), as_json, settings)
+
+
+@click.command()
+@options.paths
+@click.option("--out", type=options.PATH, metavar="FILE", required=True, help="The parameter file to write.")
+@click.option(
+    "--skellam",
+    type=click.Choice(["shared", "independent"]),
+    default="shared",
+    show_default=True,
+    help="One state for up- and down-ticks, or one each.",
+)
+@options.as_json
+@options.aggregation
+@options.seed
+def fit(paths: tuple[Path, ...], out: Path, skellam: str, as_json: bool, **chosen: Any) -> None:
+    """Fit all three streams of each symbol by ML-EIS."""
+    from streamfilter.aggregate.market import Market
+    from streamfilter.aggregate.observe import STREAMS
+    from streamfilter.batch.symbols import Outcome, fit_stream, gather, symbol_parameters
+    from streamfilter.cli import display
+    from streamfilter.files.atomic import staged
+    from streamfilter.files.source import Source
+
+    settings = Settings(**chosen)
+    market, source = Market(settings), Source(paths, settings.timezone)
+    outcomes: dict[str, dict[str, Outcome]] = {}
+    with staged([out], source.paths) as (draft,):
+        with display.progress("Reading") as report:
+            histories = gather(market, source.batches(report))
+        with display.progress("Fitting") as report:
+            for symbol in sorted(market.tapes):
+                outcomes[symbol] = {
+                    stream: fit_stream(
+                        stream, histories.pop((symbol, stream), None), settings.seed, skellam == "shared"
+                    )
+                    for stream in STREAMS
+                }
+                market.parameters.symbols[symbol] = symbol_parameters(market, symbol, outcomes[symbol])
+                report(len(outcomes) / len(market.tapes))
+        attempts = [(symbol, *pair) for symbol, streams in outcomes.items() for pair in streams.items()]
+        if not any(outcome.fit for *_, outcome in attempts):
+            causes = [f"{symbol} {stream}: {outcome.failure}" for symbol, stream, outcome in attempts[:3]]
+            raise InputError(
+                f"{display.some(paths)}: nothing could be fitted: {'; '.join(causes) or 'no trades'}"
+            )
+        draft.write_bytes(market.parameters.encode())
+    display.show_account(market.account() | source.account(), as_json, settings)
+    display.show_fits(attempts, out, quiet=as_json)
+
+
+@click.command()
+@click.option(
+    "--symbols", type=click.IntRange(1, 20_000), default=3, show_default=True, help="How many symbols."
+)
+@click.option(
+    "--trades",
+    type=click.IntRange(1, 10**9),
+    default=100_000,
+    show_default=True,
+    help="In all symbols together.",
+)
+@options.seed
+@click.option(
+    "--out", type=options.PATH, metavar="FILE", required=True, help="Ending in .parquet, .csv or .csv.gz."
+)
+@click.option(
+    "--truth", type=options.PATH, metavar="FILE", help="Also write the true parameters, for --params."
+)
+def simulate(symbols: int, trades: int, seed: int, out: Path, truth: Path | None) -> None:
+    """Write trades drawn from the models."""
+    from streamfilter.cli import display
+    from streamfilter.files.atomic import staged
+    from streamfilter.files.trade_writer import write_trades
+    from streamfilter.simulation import SimulatedMarket
+
+    market = SimulatedMarket(symbols, seed)
+    with staged([out, *filter(None, [truth])]) as drafts, display.progress("Simulating") as report:
+        write_trades(market.batches(trades, report), drafts[0], out.name)
+        if truth:
+            drafts[1].write_bytes(market.truth(Settings()).encode())
+    click.echo(f"Wrote {trades:,} trades in {symbols:,} symbol{'s' * (symbols > 1)} to {out}")

@@ -1,0 +1,115 @@
+"""Options that several commands share. Most become fields of `Settings`."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from streamfilter.clock import parse_span, zone
+
+F = TypeVar("F", bound=Callable[..., Any])
+PATH = click.Path(path_type=Path)
+SEED = click.IntRange(0, 2**63 - 1)
+
+
+def _together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    def apply(command: F) -> F:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _ticks(
+    context: click.Context, option: click.Parameter, texts: tuple[str, ...]
+) -> dict[str | None, float]:
+    ticks: dict[str | None, float] = {}
+    for text in texts:
+        symbol, _, size = text.rpartition("=")
+        top, _, bottom = size.partition("/")
+        try:
+            tick = float(top) / float(bottom or 1)
+        except (ValueError, ZeroDivisionError):
+            tick = math.nan
+        if not 1e-30 < tick < 1e30:
+            raise click.BadParameter(f"{text!r} is not a tick size such as 0.01, 1/32 or IBM=0.01")
+        ticks[symbol or None] = tick
+    return ticks
+
+
+def _session(text: str) -> str:
+    from streamfilter.aggregate.calendar import Calendar
+
+    return Calendar(session=text).session
+
+
+def _address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not (port.isascii() and port.isdigit()) or int(port) > 65535:
+        raise ValueError(f"{text!r} is not an address such as 127.0.0.1:9713")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+paths = click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
+params = click.option(
+    "--params", type=PATH, help="Parameter file from `fit`. Without it, models warm up on the data."
+)
+seed = click.option("--seed", type=SEED, default=0, show_default=True, help="Seed of all random numbers.")
+listen = click.option(
+    "--listen",
+    type=_address,
+    default="127.0.0.1:9713",
+    show_default=True,
+    metavar="HOST:PORT",
+    help="Where to serve HTTP. Port 0 takes a free one.",
+)
+aggregation = _together(
+    click.option(
+        "--tick",
+        "ticks",
+        multiple=True,
+        callback=_ticks,
+        metavar="[SYMBOL=]SIZE",
+        help="Tick size, if not to be inferred. Repeatable.",
+    ),
+    click.option("--bin", type=parse_span, metavar="SPAN", help="Width of a count's bin.  [default: 60s]"),
+    click.option(
+        "--tick-bin", type=parse_span, metavar="SPAN", help="Width of a tick change's bin.  [default: 1s]"
+    ),
+    click.option(
+        "--timezone",
+        type=lambda name: zone(name).key,
+        metavar="ZONE",
+        help="Zone of --session, and of times written without an offset.",
+    ),
+    click.option(
+        "--session", type=_session, metavar="HH:MM-HH:MM|24h", help="Trading hours; other trades are dropped."
+    ),
+    click.option(
+        "--max-gap",
+        type=parse_span,
+        metavar="SPAN",
+        help="A longer silence is missing data.  [default: adapts, 30m to 6h]",
+    ),
+)
+filtering = _together(
+    click.option(
+        "--method",
+        type=click.Choice(["eis", "particle"]),
+        default="eis",
+        show_default=True,
+        help="The filter.",
+    ),
+    click.option(
+        "--particles",
+        type=click.IntRange(2, 2**22),
+        default=1024,
+        show_default=True,
+        help="For --method particle.",
+    ),
+    seed,
+)

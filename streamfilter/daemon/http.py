@@ -1,0 +1,80 @@
+"""The daemon's HTTP routes."""
+
+import os
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Any
+
+import msgspec
+from aiohttp import web
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.exposition import choose_encoder
+
+from streamfilter.errors import InputError
+from streamfilter.monitor.metrics import StateCollector
+
+_INDEX = """<!doctype html><title>streamfilter</title><h1>streamfilter</h1>
+<p><a href="metrics">metrics</a> · <a href="api/state">state</a> · <a href="healthz">health</a> ·
+<a href="readyz">readiness</a></p>"""
+
+
+def bind(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, TypeError) as error:
+        cause = os.strerror(number) if (number := getattr(error, "errno", None) or 0) > 0 else error
+        raise InputError(
+            f"cannot listen on {host}:{port}: {cause}; choose another address with --listen"
+        ) from None
+
+
+def address_of(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+@asynccontextmanager
+async def serving(
+    listener: socket.socket, state: Callable[[], dict[str, Any]], ready: Callable[[], bool]
+) -> AsyncIterator[None]:
+    registry = CollectorRegistry()
+    registry.register(StateCollector(state))
+    ProcessCollector(namespace="streamfilter", registry=registry)
+
+    async def metrics(request: web.Request) -> web.Response:
+        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
+        return web.Response(body=encode(registry), headers={"Content-Type": content_type})
+
+    async def api_state(request: web.Request) -> web.Response:
+        return web.Response(body=msgspec.json.encode(state()), content_type="application/json")
+
+    async def health(request: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def readiness(request: web.Request) -> web.Response:
+        return (
+            web.Response(text="ready\n")
+            if ready()
+            else web.Response(status=503, text="the feed is not connected\n")
+        )
+
+    async def index(request: web.Request) -> web.Response:
+        return web.Response(text=_INDEX, content_type="text/html")
+
+    app = web.Application()
+    routes = {
+        "/metrics": metrics,
+        "/api/state": api_state,
+        "/healthz": health,
+        "/readyz": readiness,
+        "/": index,
+    }
+    app.add_routes(web.get(path, handler) for path, handler in routes.items())
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0)
+    await runner.setup()
+    try:
+        await web.SockSite(runner, listener).start()
+        yield
+    finally:
+        await runner.cleanup()

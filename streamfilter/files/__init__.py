@@ -1,0 +1,1 @@
+"""Finding the reader for each input, and writing outputs whole or not at all."""

@@ -1,0 +1,79 @@
+"""The three row tables as Parquet."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamfilter.aggregate.observe import STREAMS
+from streamfilter.engine import Block
+from streamfilter.files.atomic import staged
+from streamfilter.filters.rows import COLUMNS
+
+ROWS_VERSION = "1"
+_GROUP_ROWS = 100_000
+
+
+def _schema(stream: str) -> pa.Schema:
+    numbers = [
+        *COLUMNS,
+        "intensity",
+        *(("volatility", "volatility_bps", "tick") if stream == "ticks" else ()),
+    ]
+    return pa.schema(
+        [
+            ("time", pa.timestamp("ns", "UTC")),
+            ("symbol", pa.string()),
+            *((name, pa.float64()) for name in numbers),
+            ("warmup", pa.bool_()),
+        ],
+        metadata={"streamfilter.rows.version": ROWS_VERSION},
+    )
+
+
+def as_table(stream: str, blocks: list[Block]) -> pa.Table:
+    """Rows in the order of the trades that revealed them, which batching does not change."""
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([block.columns[name] for block in blocks])
+
+    schema, order = _schema(stream), joined("trade").argsort(kind="stable")
+    owners = np.repeat(np.arange(len(blocks)), [len(block.columns["trade"]) for block in blocks])[order]
+    symbols = pa.array([block.symbol for block in blocks]).take(owners)
+    columns = [
+        symbols if field.name == "symbol" else pa.array(joined(field.name).take(order), field.type)
+        for field in schema
+    ]
+    return pa.table(columns, schema)
+
+
+@contextmanager
+def row_writer(folder: Path) -> Iterator[Callable[[list[Block]], None]]:
+    with staged([folder / f"{stream}.parquet" for stream in STREAMS]) as drafts, ExitStack() as stack:
+        # The floats are as good as random: compressing them or keeping statistics only costs time.
+        options = {
+            "compression": "none",
+            "use_dictionary": ["symbol"],
+            "write_statistics": ["time", "symbol"],
+        }
+        writers = {
+            stream: stack.enter_context(
+                pq.ParquetWriter(stack.enter_context(pa.OSFile(str(draft), "wb")), _schema(stream), **options)
+            )
+            for stream, draft in zip(STREAMS, drafts, strict=True)
+        }
+        waiting: dict[str, list[pa.Table]] = {stream: [] for stream in STREAMS}
+
+        def write(blocks: list[Block], fewest: int = _GROUP_ROWS) -> None:
+            for stream, tables in waiting.items():
+                if own := [block for block in blocks if block.stream == stream]:
+                    tables.append(as_table(stream, own))
+                if sum(map(len, tables)) >= fewest:
+                    writers[stream].write_table(pa.concat_tables(tables))
+                    tables.clear()
+
+        yield write
+        write([], fewest=1)

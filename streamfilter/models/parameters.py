@@ -1,0 +1,139 @@
+"""The parameter file: JSON with a format name and a version. docs/parameters.md describes it."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any, Generic, Self, TypeVar
+
+import msgspec
+
+from streamfilter.aggregate.calendar import Calendar
+from streamfilter.clock import SECOND
+from streamfilter.errors import InputError
+from streamfilter.models.counts import Counts
+from streamfilter.models.model import Model
+from streamfilter.models.scd import SCD
+from streamfilter.models.skellam import Skellam
+from streamfilter.settings import DEFAULT_BIN, DEFAULT_TICK_BIN, Settings
+
+FORMAT, VERSION = "streamfilter-parameters", 1
+_LARGEST_FILE = 2**28
+
+M = TypeVar("M", bound=Model)
+T = TypeVar("T")
+
+
+class _Part(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    pass
+
+
+class FitRecord(_Part, frozen=True):
+    observations: int
+    loglik: float
+    converged: bool
+
+
+class StreamParameters(_Part, Generic[M], frozen=True):
+    model: M
+    season: tuple[Annotated[float, msgspec.Meta(ge=-10, le=10)], ...] = ()
+    fit: FitRecord | None = None
+
+
+class SymbolParameters(_Part, frozen=True):
+    calendar: Calendar
+    tick: Annotated[float, msgspec.Meta(gt=0)] | None = None
+    durations: StreamParameters[SCD] | None = None
+    ticks: StreamParameters[Skellam] | None = None
+    counts: StreamParameters[Counts] | None = None
+
+    def __post_init__(self) -> None:
+        if self.ticks and not self.tick:
+            raise InputError("a model of tick changes needs the tick size")
+
+    @property
+    def seasonal(self) -> bool:
+        return any(stream and stream.season for stream in (self.durations, self.ticks, self.counts))
+
+
+class Parameters(_Part, frozen=True):
+    format: str
+    version: int
+    bin: Annotated[float, msgspec.Meta(ge=0.1, le=86400)]  # seconds
+    tick_bin: Annotated[float, msgspec.Meta(ge=0.001, le=86400)]
+    symbols: dict[str, SymbolParameters]
+
+    @classmethod
+    def empty(cls, settings: Settings) -> Self:
+        widths = (settings.bin or DEFAULT_BIN) / SECOND, (settings.tick_bin or DEFAULT_TICK_BIN) / SECOND
+        return cls(FORMAT, VERSION, *widths, {})
+
+    @property
+    def bin_ns(self) -> int:
+        return round(self.bin * SECOND)
+
+    @property
+    def tick_bin_ns(self) -> int:
+        return round(self.tick_bin * SECOND)
+
+    def checked_against(self, settings: Settings) -> Self:
+        """A model means nothing in other units than it was fitted in."""
+        for flag, asked, fitted in (
+            ("--bin", settings.bin, self.bin_ns),
+            ("--tick-bin", settings.tick_bin, self.tick_bin_ns),
+        ):
+            if asked not in (None, fitted):
+                raise _conflict(flag, f"{fitted / SECOND:g}s")
+        for symbol, stored in self.symbols.items():
+            tick, calendar = settings.tick_of(symbol), stored.calendar
+            if stored.ticks and stored.tick and tick and not math.isclose(tick, stored.tick):
+                raise _conflict("--tick", f"{symbol}={stored.tick:g}")
+            if stored.seasonal and settings.session not in (None, calendar.session):
+                raise _conflict("--session", f"{calendar.session} for {symbol}")
+        return self
+
+    def encode(self) -> bytes:
+        return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
+
+
+def _conflict(flag: str, fitted: str) -> InputError:
+    return InputError(
+        f"the parameters were fitted with {flag} {fitted}: leave out {flag}, or fit again with it"
+    )
+
+
+def load_parameters(path: Path) -> Parameters:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(raw) > _LARGEST_FILE:
+        raise InputError(f"{path}: larger than {_LARGEST_FILE >> 20} MB, so not a parameter file")
+    try:
+        tree = json.loads(raw)  # unlike msgspec, it reads byte order marks and names the line of a fault
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not a valid parameter file: {error.msg}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path}, line 1: not a valid parameter file: it is not JSON text") from None
+    if not isinstance(tree, dict) or tree.get("format") != FORMAT:
+        raise InputError(f'{path}: not a parameter file: it lacks "format": "{FORMAT}"')
+    if tree.get("version") != VERSION:
+        raise InputError(
+            f"{path}: parameter file version {tree.get('version')!r}; this release reads version {VERSION}"
+        )
+    if isinstance(tree.get("symbols"), dict):  # one by one, because msgspec's messages do not name a key
+        symbols = {
+            name: _convert(entry, SymbolParameters, f"{path}, symbol {name!r}")
+            for name, entry in tree["symbols"].items()
+        }
+        return msgspec.structs.replace(
+            _convert(tree | {"symbols": {}}, Parameters, str(path)), symbols=symbols
+        )
+    return _convert(tree, Parameters, str(path))
+
+
+def _convert(tree: Any, kind: type[T], where: str) -> T:
+    try:
+        return msgspec.convert(tree, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{where}: invalid parameters: {error}") from None

@@ -1,0 +1,100 @@
+"""The daemon's state as Prometheus metrics."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from streamfilter import __version__
+
+_ALL = ("durations", "ticks", "counts")
+# Metric, row column, the streams that give it, and help.
+_ROW_GAUGES = (
+    (
+        "intensity_per_second",
+        "intensity",
+        ("durations", "counts"),
+        "Trade events (durations) or trades (counts) per second now; falls during silence.",
+    ),
+    (
+        "volatility_ticks",
+        "volatility",
+        ("ticks",),
+        "Filtered standard deviation of the price change over one tick bin, in ticks.",
+    ),
+    (
+        "volatility_bps",
+        "volatility_bps",
+        ("ticks",),
+        "Filtered standard deviation of the price change over one tick bin, in basis points.",
+    ),
+    (
+        "pearson_residual",
+        "pearson",
+        _ALL,
+        "Last observation less its predicted mean, in predicted standard deviations.",
+    ),
+    (
+        "warming_up",
+        "warmup",
+        _ALL,
+        "1 while the stream has no fitted parameters and its figures are provisional.",
+    ),
+)
+
+
+class StateCollector(Collector):
+    def __init__(self, state: Callable[[], dict[str, Any]]) -> None:
+        self._state = state
+
+    def collect(self) -> Iterator[Metric]:
+        state = self._state()
+        symbols, feed = state["symbols"].items(), state["feed"]
+        yield _gauge("build_info", "The running release.", ["version"], [(__version__, 1)])
+        yield _gauge("feed_connected", "1 while the feed's socket is open.", [], [(feed["connected"],)])
+        yield _counter("feed_reconnects", "Attempts to connect after the first.", [], [(feed["reconnects"],)])
+        yield _counter(
+            "feed_malformed_frames", "Frames that could not be read.", [], [(feed["malformed_frames"],)]
+        )
+        yield _counter(
+            "trades", "Trades kept.", ["symbol"], [(symbol, entry["trades"]) for symbol, entry in symbols]
+        )
+
+        drops = [(symbol, *pair) for symbol, entry in symbols for pair in entry["dropped"].items()]
+        unowned = Counter(state["dropped"])
+        for _, reason, count in drops:
+            unowned[reason] -= count
+        drops += [("", *pair) for pair in (+unowned).items()]
+        yield _counter("dropped_trades", "Trades dropped.", ["symbol", "reason"], drops)
+
+        rows = [(symbol, *pair) for symbol, entry in symbols for pair in entry["observations"].items()]
+        yield _counter("observations", "Observations filtered.", ["symbol", "stream"], rows)
+        silences = [(symbol, entry["silence"]) for symbol, entry in symbols if entry["trades"]]
+        yield _gauge(
+            "silence_seconds",
+            "Time since the last trade; 0 from an outage to the next trade.",
+            ["symbol"],
+            silences,
+        )
+        for name, column, streams, description in _ROW_GAUGES:
+            samples = [
+                (symbol, stream, row[column]) if len(streams) > 1 else (symbol, row[column])
+                for symbol, entry in symbols
+                for stream, row in entry["streams"].items()
+                if stream in streams
+            ]
+            yield _gauge(name, description, ["symbol", "stream"][: len(streams)], samples)
+
+
+def _family(kind: Any, name: str, description: str, labels: list[str], samples: list[Any]) -> Metric:
+    """Each sample is its label values and then its number."""
+    family = kind(f"streamfilter_{name}", description, labels=labels)
+    for *values, number in samples:
+        family.add_metric(values, number)
+    return family
+
+
+_gauge, _counter = partial(_family, GaugeMetricFamily), partial(_family, CounterMetricFamily)

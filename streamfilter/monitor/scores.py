@@ -1,0 +1,45 @@
+"""Running totals of the rows, for a replay's summary."""
+
+from collections import defaultdict
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from streamfilter.aggregate.observe import STREAMS
+from streamfilter.engine import Block, Engine
+
+
+class Scores:
+    def __init__(self) -> None:
+        self._totals: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(4))
+
+    def add(self, blocks: list[Block]) -> None:
+        for symbol, stream, columns in blocks:
+            if not columns["warmup"][0]:  # a block has one set of parameters
+                pearson = columns["pearson"]
+                self._totals[symbol, stream] += (
+                    len(pearson),
+                    pearson.sum(),
+                    np.square(pearson).sum(),
+                    columns["logscore"].sum(),
+                )
+
+    def of(self, symbol: str, engine: Engine) -> dict[str, dict[str, Any]]:
+        """By stream. The means leave out the warm-up; intensity, volatility and model are the last ones."""
+        scores = {}
+        for stream in STREAMS:
+            if row := engine.latest.get((symbol, stream)):
+                count, pearson, squares, logscore = self._totals[symbol, stream].tolist()
+                rows = engine.market.tapes[symbol].observations[stream]
+                scores[stream] = {
+                    "rows": rows,
+                    "warmup_rows": rows - int(count),
+                    "pearson_mean": pearson / count if count else None,
+                    "pearson_variance": squares / count - (pearson / count) ** 2 if count else None,
+                    "logscore_mean": logscore / count if count else None,
+                    "intensity": row["intensity"],
+                    "volatility": row.get("volatility"),
+                    "model": msgspec.to_builtins(engine.streams[symbol, stream].parameters.model),
+                }
+        return scores

@@ -1,0 +1,29 @@
+"""The figures of a running engine, gathered when they are asked for and never per trade."""
+
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from streamfilter.aggregate.observe import STREAMS
+from streamfilter.clock import SECOND, iso
+from streamfilter.engine import Engine
+
+
+def market_state(engine: Engine, now: Callable[[str], int]) -> dict[str, Any]:
+    """The account of the trades, with each stream's last row and the intensity as of `now(symbol)`."""
+    state = engine.market.account()
+    for symbol, entry in state["symbols"].items():
+        moment, streams = now(symbol), {}
+        for stream in STREAMS:
+            if row := engine.latest.get((symbol, stream)):
+                shown: dict[str, Any] = {name: value for name, value in row.items() if name != "trade"}
+                if stream != "ticks":
+                    shown["intensity"] = engine.intensity(symbol, stream, moment)
+                model = msgspec.to_builtins(engine.streams[symbol, stream].parameters.model)
+                streams[stream] = shown | {"time": iso(int(row["time"])), "model": model}
+        entry["silence"] = (moment - engine.market.tapes[symbol].last) / SECOND if entry["trades"] else None
+        entry["intensity"] = streams.get("durations", {}).get("intensity")
+        entry["volatility"] = streams.get("ticks", {}).get("volatility")
+        entry["streams"] = streams
+    return state

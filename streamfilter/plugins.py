@@ -1,0 +1,19 @@
+"""Adapters are found through entry points, so that the core imports none of them."""
+
+from importlib.metadata import entry_points
+from typing import Any
+
+from streamfilter.errors import InputError
+
+
+def readers() -> list[Any]:
+    return sorted(
+        (point.load() for point in entry_points(group="streamfilter.readers")), key=lambda kind: kind.rank
+    )
+
+
+def venue(name: str) -> Any:
+    points = entry_points(group="streamfilter.venues")
+    if name not in points.names:
+        raise InputError(f"unknown feed {name!r}; there is: {', '.join(sorted(points.names))}")
+    return points[name].load()

@@ -1,0 +1,33 @@
+"""What the user chose. None leaves a choice to the parameter file, the data or the default."""
+
+from dataclasses import dataclass, field
+
+from streamfilter.clock import DAY, MINUTE, SECOND
+from streamfilter.errors import InputError
+
+DEFAULT_BIN, DEFAULT_TICK_BIN = MINUTE, SECOND
+
+
+@dataclass(frozen=True)
+class Settings:
+    bin: int | None = None
+    tick_bin: int | None = None
+    max_gap: int | None = None
+    ticks: dict[str | None, float] = field(default_factory=dict)  # by symbol; under None, for all others
+    timezone: str | None = None
+    session: str | None = None  # "HH:MM-HH:MM" or "24h"
+    method: str = "eis"
+    particles: int = 1024
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for flag, span, shortest, rule in (
+            ("--bin", self.bin, SECOND // 10, "100ms"),
+            ("--tick-bin", self.tick_bin, SECOND // 1000, "1ms"),
+            ("--max-gap", self.max_gap, SECOND, "1s"),
+        ):
+            if span is not None and not shortest <= span <= DAY:
+                raise InputError(f"{flag} must be between {rule} and 24h")
+
+    def tick_of(self, symbol: str) -> float | None:
+        return self.ticks.get(symbol, self.ticks.get(None))

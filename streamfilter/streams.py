@@ -1,0 +1,83 @@
+"""One stream of one symbol: its filter, its season and, without stored parameters, its warm-up."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from streamfilter.aggregate.calendar import Calendar
+from streamfilter.aggregate.season import offsets
+from streamfilter.aggregate.tape import Observations
+from streamfilter.batch.warmup import STARTS, Learner, Submit
+from streamfilter.filters.online import Filter
+from streamfilter.filters.rows import COLUMNS
+from streamfilter.filters.silence import intensity_after_silence
+from streamfilter.kernels.random import make_key
+from streamfilter.models.parameters import StreamParameters
+from streamfilter.settings import Settings
+
+Columns: TypeAlias = dict[str, np.ndarray]
+
+
+class Stream:
+    def __init__(
+        self,
+        symbol: str,
+        first: Observations,
+        calendar: Calendar,
+        stored: StreamParameters | None,
+        settings: Settings,
+        submit: Submit,
+        unit: float,
+    ) -> None:
+        """`unit` is the model's unit of time in seconds: 1 for durations, else the bin."""
+        self.tick, self.warming_up = first.tick, stored is None
+        self.parameters = stored or StreamParameters(STARTS[first.stream].model)
+        self._calendar, self._settings, self._unit = calendar, settings, unit
+        self._key = make_key(settings.seed, symbol, first.stream)
+        self._filter = self._new_filter(events=0)
+        self._learner = None if stored else Learner(first.stream, calendar, first.tick, submit)
+        self._offset = 0.0
+
+    def take(self, observations: Observations) -> list[Columns]:
+        if self._learner is None:
+            return [self._rows(observations)]
+        parts = []
+        while len(observations.rows):
+            if learned := self._learner.before(observations.day):
+                self._adopt(learned, self._learner)
+            part, observations = observations.split(self._learner.room())
+            parts.append(self._rows(part))
+            self._learner.history.add(part)
+        return parts
+
+    def intensity_after(self, row: dict[str, float], silence: float) -> float:
+        """Per second, when `silence` seconds have passed since the last row, which is `row`."""
+        state = row["state_mean"], row["state_sd"], self._offset
+        return intensity_after_silence(self.parameters.model, *state, silence / self._unit) / self._unit
+
+    def _new_filter(self, events: int) -> Filter:
+        return Filter(
+            self.parameters.model, self._settings.method, self._settings.particles, self._key, events
+        )
+
+    def _adopt(self, learned: StreamParameters, learner: Learner) -> None:
+        """The old state may mean nothing under the new model and season, so the recent past is filtered again."""
+        self.parameters, self.warming_up = learned, False
+        recent = learner.history.recent(learned.season)
+        self._filter = self._new_filter(events=learner.history.count - len(recent.values))
+        self._filter._run(*recent)
+
+    def _rows(self, observations: Observations) -> Columns:
+        rows, shifts = observations.rows, offsets(self.parameters.season, self._calendar, observations.phase)
+        out = self._filter._run(rows["value"].copy(), rows["steps"].copy(), shifts)
+        self._offset = shifts[-1]
+        columns = {
+            "time": rows["time"],
+            **{name: out[name] for name in COLUMNS},
+            "intensity": out.intensity / self._unit,
+        }
+        if self.tick:
+            columns["volatility"] = out.change_sd
+            columns["volatility_bps"] = out.change_sd * (1e4 * self.tick) / rows["price"]
+            columns["tick"] = np.full(len(rows), self.tick)
+        return columns | {"warmup": np.full(len(rows), self.warming_up), "trade": rows["trade"]}

@@ -1,0 +1,42 @@
+"""A batch of trades in columns: what readers and venues give to the engine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from streamfilter.aggregate.calendar import Calendar
+
+NO_ID = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Trades:
+    names: Sequence[str]
+    symbol: np.ndarray  # integer positions in `names`
+    time: np.ndarray  # int64
+    price: np.ndarray  # float64, NaN where missing
+    size: np.ndarray  # likewise
+    id: np.ndarray  # int64, or NO_ID
+    calendar: Calendar = field(default_factory=Calendar)  # what the source knows of its market's hours
+    dropped: dict[str, int] = field(default_factory=dict)  # rows that the source left out, by reason
+
+    @classmethod
+    def of_one(
+        cls, name: str, time: np.ndarray, price: np.ndarray, size: np.ndarray, calendar: Calendar
+    ) -> Self:
+        """Trades of one symbol, without ids."""
+        return cls(
+            [name], np.zeros(len(time), np.int32), time, price, size, np.full(len(time), NO_ID), calendar
+        )
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Self:
+        """Some of the trades, without the counts of dropped rows."""
+        symbol, time, price, size, ids = (
+            c[rows] for c in (self.symbol, self.time, self.price, self.size, self.id)
+        )
+        return replace(self, symbol=symbol, time=time, price=price, size=size, id=ids, dropped={})
