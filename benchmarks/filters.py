@@ -50,9 +50,7 @@ def main() -> None:
     cost = {case: float(np.median(times[1:])) / EVENTS for case, times in seconds.items()}
     exact = {name: grid_filter(model, data[name][:SCORED]) for name, model in MODELS.items()}
 
-    print(
-        "| model | filter | µs per event | times the peer | RMSE, posterior sds | log-likelihood error per event |"
-    )
+    print("| model | filter | µs per event | times the peer | RMSE, posterior sds | log-likelihood error per event |")
     print("|---|---|---|---|---|---|")
     for (name, method), run in runs.items():
         means, loglik = run(data[name][:SCORED])

@@ -28,9 +28,7 @@ class Block(NamedTuple):
 
 
 class Engine:
-    def __init__(
-        self, settings: Settings, parameters: Parameters | None = None, submit: Submit = run_now
-    ) -> None:
+    def __init__(self, settings: Settings, parameters: Parameters | None = None, submit: Submit = run_now) -> None:
         """`submit` runs warm-up fits. Rows are reproducible where it finishes them at once, as by default."""
         self.market = Market(settings, parameters)
         self.streams: dict[tuple[str, str], Stream] = {}
@@ -53,9 +51,7 @@ class Engine:
 
     def interrupt(self) -> list[Block]:
         """The feed is down: what follows is missing, not silent."""
-        return self._filter(
-            (symbol, found) for symbol, tape in self.market.tapes.items() for found in tape.interrupt()
-        )
+        return self._filter((symbol, found) for symbol, tape in self.market.tapes.items() for found in tape.interrupt())
 
     def intensity(self, symbol: str, stream: str, now: int) -> float:
         """Of the durations or counts stream, per second, given that the symbol was silent up to `now`."""
@@ -76,22 +72,16 @@ class Engine:
                 elif observations.stream == "ticks":
                     columns["intensity"] = _in_force(rates[symbol], columns["time"])
                 blocks.append(Block(symbol, observations.stream, columns))
-            self.latest[symbol, observations.stream] = {
-                name: column.item(-1) for name, column in columns.items()
-            }
+            self.latest[symbol, observations.stream] = {name: column.item(-1) for name, column in columns.items()}
         return blocks
 
     def _stream(self, symbol: str, observations: Observations) -> Stream:
         key, parameters = (symbol, observations.stream), self.market.parameters
         if key not in self.streams or self.streams[key].tick != observations.tick:  # a new unit starts afresh
             stored = getattr(parameters.symbols.get(symbol), observations.stream, None)
-            unit = {"durations": 1.0, "ticks": parameters.tick_bin, "counts": parameters.bin}[
-                observations.stream
-            ]
+            unit = {"durations": 1.0, "ticks": parameters.tick_bin, "counts": parameters.bin}[observations.stream]
             calendar = self.market.tapes[symbol].calendar
-            self.streams[key] = Stream(
-                symbol, observations, calendar, stored, self.market.settings, self._submit, unit
-            )
+            self.streams[key] = Stream(symbol, observations, calendar, stored, self.market.settings, self._submit, unit)
         return self.streams[key]
 
 

@@ -7,9 +7,7 @@ from streamfilter.errors import InputError
 
 
 def readers() -> list[Any]:
-    return sorted(
-        (point.load() for point in entry_points(group="streamfilter.readers")), key=lambda kind: kind.rank
-    )
+    return sorted((point.load() for point in entry_points(group="streamfilter.readers")), key=lambda kind: kind.rank)
 
 
 def venue(name: str) -> Any:

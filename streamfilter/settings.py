@@ -6,6 +6,8 @@ from streamfilter.clock import DAY, MINUTE, SECOND
 from streamfilter.errors import InputError
 
 DEFAULT_BIN, DEFAULT_TICK_BIN = MINUTE, SECOND
+# Left free on real trades, the durations' state chases each burst, and the intensity is no longer a rate.
+DEFAULT_MAX_SIGMA = 0.25
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Settings:
     method: str = "eis"
     particles: int = 1024
     seed: int = 0
+    max_sigma: float = DEFAULT_MAX_SIGMA
 
     def __post_init__(self) -> None:
         for flag, span, shortest, rule in (
@@ -28,6 +31,11 @@ class Settings:
         ):
             if span is not None and not shortest <= span <= DAY:
                 raise InputError(f"{flag} must be between {rule} and 24h")
+        if not 0.001 <= self.max_sigma <= 5:
+            raise InputError("--max-sigma must be between 0.001 and 5")
 
     def tick_of(self, symbol: str) -> float | None:
         return self.ticks.get(symbol, self.ticks.get(None))
+
+    def sigma_limit(self, stream: str) -> float | None:
+        return self.max_sigma if stream == "durations" else None

@@ -24,9 +24,7 @@ class _Symbol:
     def __init__(self, number: int, seed: int, start: int, activity: float) -> None:
         own, *self._rng = np.random.default_rng([seed, number]).spawn(6)
         self.rate = activity * math.exp(own.uniform(math.log(0.5), math.log(6.0)))
-        self.durations = SCD(
-            round(-math.log(self.rate) - 0.15, 2), 0.98, 0.11, round(own.uniform(0.85, 1.1), 2)
-        )
+        self.durations = SCD(round(-math.log(self.rate) - 0.15, 2), 0.98, 0.11, round(own.uniform(0.85, 1.1), 2))
         level, zero = round(own.uniform(-0.5, 1.5), 2), round(own.uniform(0.1, 0.35), 2)
         self.ticks = Skellam(level, (0.995, 0.995), (0.05, 0.05), zero, shared=True)
         self._price = int(own.integers(100, 500)) * _TICKS_PER_UNIT
@@ -39,9 +37,7 @@ class _Symbol:
         """Time, price, size and id of the trades before `horizon`, which is the edge of a tick bin."""
         while self._drawn_until < horizon:
             size = 16 + int(self.rate * (horizon - self._drawn_until) / SECOND)
-            states, self._duration_state = self.durations._latent().draw(
-                self._rng[0], size, self._duration_state
-            )
+            states, self._duration_state = self.durations._latent().draw(self._rng[0], size, self._duration_state)
             waits = np.ceil(self.durations._density().draw(self._rng[1], states) * SECOND).astype(np.int64)
             self._times = np.concatenate((self._times, self._drawn_until + waits.cumsum()))
             self._drawn_until = int(self._times[-1])
@@ -61,8 +57,8 @@ class _Symbol:
 
 
 class SimulatedMarket:
-    def __init__(self, symbols: int, seed: int, start: int = START, activity: float = 1.0) -> None:
-        self.names = [f"SIM{number + 1:0{max(len(str(symbols)), 2)}d}" for number in range(symbols)]
+    def __init__(self, symbols: int, seed: int, start: int = START, activity: float = 1.0, prefix: str = "SIM") -> None:
+        self.names = [f"{prefix}{number + 1:0{max(len(str(symbols)), 2)}d}" for number in range(symbols)]
         self._symbols = [_Symbol(number, seed, start, activity) for number in range(symbols)]
         self._now = start - start % DEFAULT_TICK_BIN
 

@@ -35,7 +35,9 @@ class Stream:
         self._calendar, self._settings, self._unit = calendar, settings, unit
         self._key = make_key(settings.seed, symbol, first.stream)
         self._filter = self._new_filter(events=0)
-        self._learner = None if stored else Learner(first.stream, calendar, first.tick, submit)
+        self._learner = (
+            None if stored else Learner(first.stream, calendar, first.tick, settings.sigma_limit(first.stream), submit)
+        )
         self._offset = 0.0
 
     def take(self, observations: Observations) -> list[Columns]:
@@ -56,9 +58,7 @@ class Stream:
         return intensity_after_silence(self.parameters.model, *state, silence / self._unit) / self._unit
 
     def _new_filter(self, events: int) -> Filter:
-        return Filter(
-            self.parameters.model, self._settings.method, self._settings.particles, self._key, events
-        )
+        return Filter(self.parameters.model, self._settings.method, self._settings.particles, self._key, events)
 
     def _adopt(self, learned: StreamParameters, learner: Learner) -> None:
         """The old state may mean nothing under the new model and season, so the recent past is filtered again."""

@@ -23,20 +23,14 @@ class Trades:
     dropped: dict[str, int] = field(default_factory=dict)  # rows that the source left out, by reason
 
     @classmethod
-    def of_one(
-        cls, name: str, time: np.ndarray, price: np.ndarray, size: np.ndarray, calendar: Calendar
-    ) -> Self:
+    def of_one(cls, name: str, time: np.ndarray, price: np.ndarray, size: np.ndarray, calendar: Calendar) -> Self:
         """Trades of one symbol, without ids."""
-        return cls(
-            [name], np.zeros(len(time), np.int32), time, price, size, np.full(len(time), NO_ID), calendar
-        )
+        return cls([name], np.zeros(len(time), np.int32), time, price, size, np.full(len(time), NO_ID), calendar)
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         """Some of the trades, without the counts of dropped rows."""
-        symbol, time, price, size, ids = (
-            c[rows] for c in (self.symbol, self.time, self.price, self.size, self.id)
-        )
+        symbol, time, price, size, ids = (c[rows] for c in (self.symbol, self.time, self.price, self.size, self.id))
         return replace(self, symbol=symbol, time=time, price=price, size=size, id=ids, dropped={})

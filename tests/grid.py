@@ -47,9 +47,7 @@ def _skellam(model, theta_up, theta_down):
 def grid_filter(model, ys, points=None):
     """The row columns, with `below` = P(Y < y) in place of the randomised PIT."""
     if isinstance(model, sf.Skellam) and not model.shared:
-        up, down = (
-            _axis(model.level, *pair, points or 200) for pair in zip(model.phi, model.sigma, strict=True)
-        )
+        up, down = (_axis(model.level, *pair, points or 200) for pair in zip(model.phi, model.sigma, strict=True))
         scale, belief = (up[0][:, None] + down[0]) / 2, np.outer(up[2], down[2])
         parts = _skellam(model, up[0][:, None], down[0])
 

@@ -51,9 +51,7 @@ class Calendar(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 def _window_on(calendar: Calendar, day: date) -> Window:
     start, length = _minutes(calendar.session)
     midnight = datetime.combine(day, time(), zone(calendar.timezone))
-    return Window(
-        *(int((midnight + timedelta(minutes=m)).timestamp()) * SECOND for m in (start, start + length))
-    )
+    return Window(*(int((midnight + timedelta(minutes=m)).timestamp()) * SECOND for m in (start, start + length)))
 
 
 def _minutes(session: str) -> tuple[int, int]:

@@ -26,8 +26,11 @@ class Screen:
 
     def keep(self, columns: tuple[np.ndarray, ...], start: int, window: Window) -> tuple[np.ndarray, int]:
         """Positions of the kept trades from `start` on, and of the first valid trade past the window."""
-        kept = np.empty(len(columns[0]) - start, np.int64)
-        count, stop = _screen(*columns, start, *window, self._marks, self._recent_ids, self.dropped, kept)
+        times, prices, sizes, ids = columns
+        kept = np.empty(len(times) - start, np.int64)
+        count, stop = _screen(
+            times, prices, sizes, ids, start, *window, self._marks, self._recent_ids, self.dropped, kept
+        )
         return kept[:count], stop
 
 

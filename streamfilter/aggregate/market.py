@@ -55,9 +55,7 @@ class Market:
             rows = order[start:stop]
             symbol = piece.names[piece.symbol[rows[0]]]
             tape = self.tapes.get(symbol) or self.open_tape(symbol, piece.calendar)
-            for observations in tape.take(
-                piece.time[rows], piece.price[rows], piece.size[rows], piece.id[rows]
-            ):
+            for observations in tape.take(piece.time[rows], piece.price[rows], piece.size[rows], piece.id[rows]):
                 observations.rows["trade"] = rows[observations.rows["trade"]]
                 yield symbol, observations
 
@@ -79,9 +77,7 @@ class Market:
         else:
             calendar = Calendar(settings.timezone or calendar.timezone, settings.session or calendar.session)
         tick = settings.tick_of(symbol) or (stored and stored.tick) or None
-        self.tapes[symbol] = Tape(
-            calendar, tick, self.parameters.bin_ns, self.parameters.tick_bin_ns, settings.max_gap
-        )
+        self.tapes[symbol] = Tape(calendar, tick, self.parameters.bin_ns, self.parameters.tick_bin_ns, settings.max_gap)
         return self.tapes[symbol]
 
     def account(self) -> dict[str, Any]:

@@ -67,9 +67,7 @@ def _gap_limit(tape: Any, rules: Rules) -> float:
 
 
 @step
-def _emit(
-    tape: Any, out: Any, stream: int, time: int, value: float, steps: int, moment: int, trade: int
-) -> None:
+def _emit(tape: Any, out: Any, stream: int, time: int, value: float, steps: int, moment: int, trade: int) -> None:
     row = out[stream][tape.emitted[stream]]
     row.time, row.value, row.steps, row.moment, row.price, row.trade = (
         time,
@@ -102,9 +100,7 @@ def _close_bins(tape: Any, rules: Rules, out: Any, now: int, whole: bool, trade:
         tape.tick_open = False
         if before and rules.tick:
             change = _in_ticks(tape.tick_price, rules.tick) - _in_ticks(before, rules.tick)
-            _emit_bin(
-                tape, out, _TICKS, tape.tick_end, rules.tick_bin, min(max(change, -LARGEST), LARGEST), trade
-            )
+            _emit_bin(tape, out, _TICKS, tape.tick_end, rules.tick_bin, min(max(change, -LARGEST), LARGEST), trade)
     while whole and now >= tape.count_end:
         if tape.count_whole:
             _emit_bin(tape, out, _COUNTS, tape.count_end, rules.bin, float(tape.count), trade)
@@ -132,9 +128,7 @@ def _open_event(tape: Any, rules: Rules, out: Any, time: int, price: float, trad
         tape.running, tape.tick_price, tape.count = True, 0.0, 0
         end = _bin_end(time, rules.bin, rules.origin)
         # The first bin is partial, unless the market had only just opened or the trade is on its edge.
-        tape.count_whole = (
-            end - rules.bin == rules.origin or end - rules.bin == time
-        ) and end > tape.count_end
+        tape.count_whole = (end - rules.bin == rules.origin or end - rules.bin == time) and end > tape.count_end
         tape.count_end = max(end, tape.count_end)
     if not tape.tick_open:
         # A live trade can arrive after the clock has closed its bin. It then goes into the next.

@@ -67,9 +67,7 @@ class SeasonTally:
         residuals = fits[_MOST_TERMS][1]
         persistence = np.clip(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-12), 0.0, 0.95)
         size = len(logs) * (1 - persistence) / (1 + persistence)
-        best = min(
-            fits, key=lambda k: size * math.log(np.mean(fits[k][1] ** 2) + 1e-12) + k * math.log(len(logs))
-        )
+        best = min(fits, key=lambda k: size * math.log(np.mean(fits[k][1] ** 2) + 1e-12) + k * math.log(len(logs)))
         curve = self._basis(np.linspace(0, 1, self._cells + 1))[:, :best] @ fits[best][0]
         return tuple(curve.clip(-10, 10).round(4).tolist()) if best else ()
 

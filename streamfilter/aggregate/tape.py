@@ -30,9 +30,7 @@ class Observations(NamedTuple):
 
 
 class Tape:
-    def __init__(
-        self, calendar: Calendar, tick: float | None, bin: int, tick_bin: int, max_gap: int | None
-    ) -> None:
+    def __init__(self, calendar: Calendar, tick: float | None, bin: int, tick_bin: int, max_gap: int | None) -> None:
         self.calendar = calendar
         self.trades, self.first, self.last = 0, 0, 0
         self.observations = dict.fromkeys(STREAMS, 0)
@@ -49,9 +47,7 @@ class Tape:
     def dropped(self) -> dict[str, int]:
         return dict(zip(REASONS, self._screen.dropped.tolist(), strict=True))
 
-    def take(
-        self, times: np.ndarray, prices: np.ndarray, sizes: np.ndarray, ids: np.ndarray
-    ) -> Iterator[Observations]:
+    def take(self, times: np.ndarray, prices: np.ndarray, sizes: np.ndarray, ids: np.ndarray) -> Iterator[Observations]:
         position = 0
         while position < len(times):
             kept, position = self._screen.keep((times, prices, sizes, ids), position, self._window)
@@ -92,7 +88,7 @@ class Tape:
 
     def _observe(
         self,
-        columns: tuple[np.ndarray, ...] = _NO_TRADES,
+        columns: tuple[np.ndarray, np.ndarray, np.ndarray] = _NO_TRADES,
         kept: np.ndarray = _NONE_KEPT,
         until: int = 0,
         stop: bool = False,
@@ -107,15 +103,13 @@ class Tape:
         )
         sizes = (len(kept), len(kept) + 1, max(span, 0) // self._rules.bin + len(kept) + 2)
         out = tuple(np.empty(size, OBSERVATION) for size in sizes)
-        observe(self._state, self._rules, *columns, kept, until, stop, out)  # type: ignore[call-arg]
+        observe(self._state, self._rules, *columns, kept, until, stop, out)
         found = []
         for stream, rows, count in zip(STREAMS, out, state["emitted"].tolist(), strict=True):
             if count:
                 self.observations[stream] += count
                 phase = (rows["moment"][:count] - self._window.open) % DAY / SECOND
                 found.append(
-                    Observations(
-                        stream, rows[:count], phase, self._window.open, tick if stream == "ticks" else None
-                    )
+                    Observations(stream, rows[:count], phase, self._window.open, tick if stream == "ticks" else None)
                 )
         return found

@@ -45,9 +45,7 @@ class History:
         return self._tally.estimate()
 
     def sample(self, season: tuple[float, ...]) -> Sample:
-        return self._as_sample(
-            np.concatenate([part for block in self._blocks.values() for part in block]), season
-        )
+        return self._as_sample(np.concatenate([part for block in self._blocks.values() for part in block]), season)
 
     def recent(self, season: tuple[float, ...]) -> Sample:
         return self._as_sample(self._recent, season)

@@ -20,6 +20,8 @@ class _Approximation(NamedTuple):
     sites: Sites
     path: Path
     refitted: Sites
+    density: Density
+    process: Process
     log_integral: float
     bound: float  # log_integral + expected log weight: below the log-likelihood, by Jensen's inequality
     misfit: float
@@ -48,8 +50,10 @@ class Likelihood:
         if math.isfinite(log_integral):
             expected, misfit = refit_sites(density, process, values, offsets, path, sites, refitted)
             if math.isfinite(expected + misfit):
-                return _Approximation(sites, path, refitted, log_integral, log_integral + expected, misfit)
-        return _Approximation(sites, path, refitted, log_integral, -math.inf, math.inf)
+                return _Approximation(
+                    sites, path, refitted, density, process, log_integral, log_integral + expected, misfit
+                )
+        return _Approximation(sites, path, refitted, density, process, log_integral, -math.inf, math.inf)
 
     def settle(self, density: Density, process: Process, tolerance: float) -> float:
         """Iterate the sites to their fixed point. Gives the bound there, or −∞ if they do not settle."""
@@ -61,10 +65,7 @@ class Likelihood:
                     return current.bound
                 if damping < _LEAST_DAMPING:
                     break
-                mixed = (
-                    old + damping * (new - old)
-                    for old, new in zip(current.sites, current.refitted, strict=True)
-                )
+                mixed = (old + damping * (new - old) for old, new in zip(current.sites, current.refitted, strict=True))
                 trial = self._approximate(density, process, Sites(*mixed))
                 # A short enough step raises the bound; near the end rounding hides that, and misfit decides.
                 nearer = trial.misfit < current.misfit
@@ -75,16 +76,20 @@ class Likelihood:
                     damping *= 0.3
         return -math.inf
 
-    # The bound is stationary in the sites, so its derivatives are those of these two parts with sites held.
+    def rise(self, density: Density, process: Process) -> float:
+        """How much higher the bound is for a model a hair away from the last settled one.
 
-    def process_part(self, process: Process) -> float:
+        The bound is stationary in the sites, so they can be held, and only the part that changed is redone.
+        """
         assert self._settled
-        return kalman(process, self._sample.steps, self._settled.sites, self._scratch_path, False)
-
-    def density_part(self, density: Density, process: Process) -> float:
-        assert self._settled
-        (values, _, offsets), (sites, path, *_) = self._sample, self._settled
-        return refit_sites(density, process, values, offsets, path, sites, self._scratch_sites)[0]
+        (values, steps, offsets), at = self._sample, self._settled
+        rise = 0.0
+        if process != at.process:
+            rise += kalman(process, steps, at.sites, self._scratch_path, False) - at.log_integral
+        if density != at.density:
+            expected, _ = refit_sites(density, process, values, offsets, at.path, at.sites, self._scratch_sites)
+            rise += expected - (at.bound - at.log_integral)
+        return rise
 
     def memory(self) -> int:
         """A number of observations over which a path, at the last settled model, forgets its past."""

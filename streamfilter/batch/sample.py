@@ -21,9 +21,7 @@ class Sample(NamedTuple):
 
     def estimable(self) -> Self:
         if len(self.values) < FEWEST_OBSERVATIONS:
-            raise InputError(
-                f"a fit needs at least {FEWEST_OBSERVATIONS} observations, not {len(self.values)}"
-            )
+            raise InputError(f"a fit needs at least {FEWEST_OBSERVATIONS} observations, not {len(self.values)}")
         if np.ptp(self.values) == 0:
             raise InputError(f"cannot fit a constant series: every observation is {self.values[0]:g}")
         return self

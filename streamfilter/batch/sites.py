@@ -71,9 +71,7 @@ def kalman(process: Process, steps: np.ndarray, sites: Sites, path: Path, smooth
         covariance = 0.5 * (covariance + transposed(covariance))
         slope = linear - precision @ mean
         move = covariance @ slope
-        log_integral += _log_site(linear, precision, mean) + 0.5 * (
-            inner(slope, move) - log(determinant(tightening))
-        )
+        log_integral += _log_site(linear, precision, mean) + 0.5 * (inner(slope, move) - log(determinant(tightening)))
         mean = mean + move
         write(path.mean, t, mean)
         write(path.covariance, t, covariance)

@@ -10,6 +10,7 @@ from streamfilter.batch.history import History
 from streamfilter.batch.warmup import STARTS
 from streamfilter.errors import InputError
 from streamfilter.models.parameters import FitRecord, StreamParameters, SymbolParameters
+from streamfilter.settings import Settings
 from streamfilter.trades import Trades
 
 CAPACITY = 2**16  # observations of a stream that enter its likelihood
@@ -31,14 +32,15 @@ def gather(market: Market, batches: Iterable[Trades]) -> dict[tuple[str, str], H
     return histories
 
 
-def fit_stream(stream: str, history: History | None, seed: int, shared: bool) -> Outcome:
+def fit_stream(stream: str, history: History | None, settings: Settings, shared: bool) -> Outcome:
     if history is None:
         return Outcome(None, failure="no observations")
     season = history.season()
     form: dict[str, Any] = {"shared": shared} if stream == "ticks" else {}
     try:
         sample = history.sample(season).estimable()
-        return Outcome(fit_model(STARTS[stream].model._guess(sample, **form), sample, seed=seed), season)
+        guess = STARTS[stream].model._guess(sample, **form)
+        return Outcome(fit_model(guess, sample, seed=settings.seed, max_sigma=settings.sigma_limit(stream)), season)
     except InputError as error:
         return Outcome(None, failure=str(error))
 
@@ -47,9 +49,7 @@ def symbol_parameters(market: Market, symbol: str, outcomes: dict[str, Outcome])
     def stored(outcome: Outcome) -> StreamParameters | None:
         if (fit := outcome.fit) is None:
             return None
-        return StreamParameters(
-            fit.model, outcome.season, FitRecord(fit.observations, fit.loglik, fit.converged)
-        )
+        return StreamParameters(fit.model, outcome.season, FitRecord(fit.observations, fit.loglik, fit.converged))
 
     tape = market.tapes[symbol]
     return SymbolParameters(tape.calendar, tape.tick, *(stored(outcomes[stream]) for stream in STREAMS))

@@ -30,17 +30,20 @@ _CAPACITY = 4096
 
 
 class Job(NamedTuple):
-    kind: type[Model]
+    stream: str
     sample: Sample
     season: tuple[float, ...]
+    previous: Model | None  # where the search starts
+    max_sigma: float | None
 
     def run(self) -> StreamParameters | None:
         """None where the past cannot be fitted, such as a price that never moved."""
         from streamfilter.batch.fit import steadied_estimate  # scipy's optimisers are slow to import
 
         try:
+            guess = STARTS[self.stream].model._guess(self.sample.estimable())
             return StreamParameters(
-                steadied_estimate(self.kind._guess(self.sample.estimable()), self.sample), self.season
+                steadied_estimate(guess, self.previous or guess, self.sample, self.max_sigma), self.season
             )
         except InputError:
             return None
@@ -58,10 +61,14 @@ def run_now(job: Job) -> Future[StreamParameters | None]:
 class Learner:
     """Fits at fixed counts of observations and at the start of each day, so never by how batches were cut."""
 
-    def __init__(self, stream: str, calendar: Calendar, tick: float | None, submit: Submit) -> None:
+    def __init__(
+        self, stream: str, calendar: Calendar, tick: float | None, max_sigma: float | None, submit: Submit
+    ) -> None:
         self.history = History(calendar, _CAPACITY, tick)
-        self._start, self._submit = STARTS[stream], submit
-        self._next_fit, self._last_fit, self._day = self._start.first_fit, 0, 0
+        self._stream, self._first_fit = stream, STARTS[stream].first_fit
+        self._max_sigma, self._submit = max_sigma, submit
+        self._learned: Model | None = None
+        self._next_fit, self._last_fit, self._day = self._first_fit, 0, 0
         self._pending: Future[StreamParameters | None] | None = None
 
     def room(self) -> int:
@@ -71,14 +78,17 @@ class Learner:
     def before(self, day: int) -> StreamParameters | None:
         """New parameters, if any, for the observations that come next, on this day."""
         count, grown = self.history.count, self.room() == 0
-        new_day = day != self._day and count - self._last_fit >= self._start.first_fit
+        new_day = day != self._day and count - self._last_fit >= self._first_fit
         self._day = day
         if grown:
             self._next_fit *= _GROWTH
         if (grown or new_day) and self._pending is None:
             season, self._last_fit = self.history.season(), count
-            self._pending = self._submit(Job(type(self._start.model), self.history.sample(season), season))
+            self._pending = self._submit(
+                Job(self._stream, self.history.sample(season), season, self._learned, self._max_sigma)
+            )
         if self._pending is None or not self._pending.done():
             return None
-        finished, self._pending = self._pending, None
-        return finished.result()
+        fitted, self._pending = self._pending.result(), None
+        self._learned = fitted.model if fitted else None
+        return fitted

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,9 +47,7 @@ def warn(message: str) -> None:
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     console = _console(stderr=True)
-    with Progress(
-        console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
-    ) as bar:
+    with Progress(console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4) as bar:
         task = bar.add_task(label, total=1.0)
         yield lambda share: bar.update(task, completed=share)
 
@@ -104,9 +102,7 @@ def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> 
     ]
     _table(("symbol", "trades", "first (UTC)", "last (UTC)", "tick", "session"), (0, 2, 3, 5), rows)
     if len(rows) < len(account["symbols"]):
-        console.print(
-            f"These are the busiest {len(rows)} of {len(account['symbols']):,} symbols; --json has all."
-        )
+        console.print(f"These are the busiest {len(rows)} of {len(account['symbols']):,} symbols; --json has all.")
 
 
 def show_scores(account: dict[str, Any], out: Path | None) -> None:
@@ -141,12 +137,13 @@ def show_scores(account: dict[str, Any], out: Path | None) -> None:
 
 def show_fits(attempts: list[tuple[str, str, "Outcome"]], out: Path, quiet: bool) -> None:
     rows: list[list[object]] = []
+    remarks: dict[str, list[str]] = defaultdict(list)
     for symbol, stream, (fit, season, failure) in attempts:
         if fit is None:
-            warn(f"{symbol} {stream} was not fitted, and will warm up when it is used: {failure}")
+            remarks[f"not fitted, so it will warm up when used ({failure})"].append(f"{symbol} {stream}")
             continue
         for note in fit.notes:
-            warn(f"{symbol} {stream} did not converge: {note}")
+            remarks[note].append(f"{symbol} {stream}")
         estimates = " ".join(f"{name}={value:.4g}" for name, _, value in fit.model._estimates())
         shape = f"{min(season):+.2f} to {max(season):+.2f}" if season else "flat"
         rows.append(
@@ -160,6 +157,8 @@ def show_fits(attempts: list[tuple[str, str, "Outcome"]], out: Path, quiet: bool
                 "yes" if fit.converged else "NO",
             ]
         )
+    for remark, streams in remarks.items():
+        warn(f"{some(streams)}: {remark}")
     if not quiet:
         _table(("symbol", "stream", "n", "estimates", "season", "log-lik.", "converged"), (0, 1, 3, 4), rows)
         _console().print(_printable(f"Wrote {out}"))

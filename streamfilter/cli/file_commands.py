@@ -15,16 +15,12 @@ from streamfilter.settings import Settings
 
 @click.command()
 @options.paths
-@click.option(
-    "--out", type=options.PATH, metavar="DIR", help="Write durations, ticks and counts.parquet here."
-)
+@click.option("--out", type=options.PATH, metavar="DIR", help="Write durations, ticks and counts.parquet here.")
 @options.params
 @options.as_json
 @options.aggregation
 @options.filtering
-def replay(
-    paths: tuple[Path, ...], out: Path | None, params: Path | None, as_json: bool, **chosen: Any
-) -> None:
+def replay(paths: tuple[Path, ...], out: Path | None, params: Path | None, as_json: bool, **chosen: Any) -> None:
     """Run trade files or folders through the filters."""
     started = time.perf_counter()
     from streamfilter.cli import display
@@ -44,15 +40,13 @@ def replay(
         for blocks in engine.process_all(source.batches(report)):
             scores.add(blocks)
             write(blocks)
-    account = (
+    account: dict[str, Any] = (
         engine.market.account() | source.account() | {"seconds": round(time.perf_counter() - started, 3)}
     )
     for symbol, entry in account["symbols"].items():
         entry["streams"] = scores.of(symbol, engine)
     if params and (unfitted := sorted(set(account["symbols"]) - set(engine.market.parameters.symbols))):
-        display.warn(
-            f"{params} has no parameters for {display.some(unfitted)}: fitted on a warm-up stretch instead"
-        )
+        display.warn(f"{params} has no parameters for {display.some(unfitted)}: fitted on a warm-up stretch instead")
     display.show_account(account, as_json, settings)
     if not as_json:
         display.show_scores(account, out)
@@ -87,6 +81,7 @@ def inspect(paths: tuple[Path, ...], as_json: bool, **chosen: Any) -> None:
 )
 @options.as_json
 @options.aggregation
+@options.max_sigma
 @options.seed
 def fit(paths: tuple[Path, ...], out: Path, skellam: str, as_json: bool, **chosen: Any) -> None:
     """Fit all three streams of each symbol by ML-EIS."""
@@ -106,9 +101,7 @@ def fit(paths: tuple[Path, ...], out: Path, skellam: str, as_json: bool, **chose
         with display.progress("Fitting") as report:
             for symbol in sorted(market.tapes):
                 outcomes[symbol] = {
-                    stream: fit_stream(
-                        stream, histories.pop((symbol, stream), None), settings.seed, skellam == "shared"
-                    )
+                    stream: fit_stream(stream, histories.pop((symbol, stream), None), settings, skellam == "shared")
                     for stream in STREAMS
                 }
                 market.parameters.symbols[symbol] = symbol_parameters(market, symbol, outcomes[symbol])
@@ -116,18 +109,14 @@ def fit(paths: tuple[Path, ...], out: Path, skellam: str, as_json: bool, **chose
         attempts = [(symbol, *pair) for symbol, streams in outcomes.items() for pair in streams.items()]
         if not any(outcome.fit for *_, outcome in attempts):
             causes = [f"{symbol} {stream}: {outcome.failure}" for symbol, stream, outcome in attempts[:3]]
-            raise InputError(
-                f"{display.some(paths)}: nothing could be fitted: {'; '.join(causes) or 'no trades'}"
-            )
+            raise InputError(f"{display.some(paths)}: nothing could be fitted: {'; '.join(causes) or 'no trades'}")
         draft.write_bytes(market.parameters.encode())
     display.show_account(market.account() | source.account(), as_json, settings)
     display.show_fits(attempts, out, quiet=as_json)
 
 
 @click.command()
-@click.option(
-    "--symbols", type=click.IntRange(1, 20_000), default=3, show_default=True, help="How many symbols."
-)
+@click.option("--symbols", type=click.IntRange(1, 20_000), default=3, show_default=True, help="How many symbols.")
 @click.option(
     "--trades",
     type=click.IntRange(1, 10**9),
@@ -136,20 +125,19 @@ def fit(paths: tuple[Path, ...], out: Path, skellam: str, as_json: bool, **chose
     help="In all symbols together.",
 )
 @options.seed
-@click.option(
-    "--out", type=options.PATH, metavar="FILE", required=True, help="Ending in .parquet, .csv or .csv.gz."
-)
-@click.option(
-    "--truth", type=options.PATH, metavar="FILE", help="Also write the true parameters, for --params."
-)
-def simulate(symbols: int, trades: int, seed: int, out: Path, truth: Path | None) -> None:
+@click.option("--out", type=options.PATH, metavar="FILE", required=True, help="Ending in .parquet, .csv or .csv.gz.")
+@click.option("--truth", type=options.PATH, metavar="FILE", help="Also write the true parameters, for --params.")
+@click.option("--prefix", default="SIM", show_default=True, help="Letters that the symbols' names start with.")
+def simulate(symbols: int, trades: int, seed: int, out: Path, truth: Path | None, prefix: str) -> None:
     """Write trades drawn from the models."""
     from streamfilter.cli import display
     from streamfilter.files.atomic import staged
     from streamfilter.files.trade_writer import write_trades
     from streamfilter.simulation import SimulatedMarket
 
-    market = SimulatedMarket(symbols, seed)
+    if not prefix.isalnum():
+        raise InputError(f"--prefix must be letters or digits, not {prefix!r}")
+    market = SimulatedMarket(symbols, seed, prefix=prefix)
     with staged([out, *filter(None, [truth])]) as drafts, display.progress("Simulating") as report:
         write_trades(market.batches(trades, report), drafts[0], out.name)
         if truth:

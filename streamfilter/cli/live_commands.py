@@ -25,9 +25,7 @@ def _url(*schemes: str) -> Any:
     def checked(text: str) -> str:
         parts = urlsplit(text)
         if parts.scheme not in schemes or not parts.hostname or parts.port == 0 or parts.fragment:
-            raise ValueError(
-                f"{text!r} is not a URL that starts with {' or '.join(f'{s}://' for s in schemes)}"
-            )
+            raise ValueError(f"{text!r} is not a URL that starts with {' or '.join(f'{s}://' for s in schemes)}")
         return text
 
     return checked
@@ -44,9 +42,7 @@ def _announce(listener: "socket") -> None:
 
 @click.command()
 @click.option("--feed", default="binance", show_default=True, help="The venue.")
-@click.option(
-    "--symbols", required=True, metavar="A,B,...", help="As the venue spells them, such as BTCUSDT,ETHUSDT."
-)
+@click.option("--symbols", required=True, metavar="A,B,...", help="As the venue spells them, such as BTCUSDT,ETHUSDT.")
 @click.option("--url", type=_url("ws", "wss"), metavar="WS", help="Websocket to use instead of the venue's.")
 @click.option(
     "--rest-url",
@@ -81,9 +77,7 @@ def run(
     daemon = Daemon(venue, settings, load_parameters(params) if params else None)
     with bind(*listen) as listener:
         _announce(listener)
-        run_until_signal(
-            daemon.serve(listener, url or venue.url, rest_url or (None if url else venue.rest_url))
-        )
+        run_until_signal(daemon.serve(listener, url or venue.url, rest_url or (None if url else venue.rest_url)))
 
 
 @click.command()

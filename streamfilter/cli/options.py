@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from streamfilter.clock import parse_span, zone
+from streamfilter.settings import DEFAULT_MAX_SIGMA
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)
@@ -23,9 +24,7 @@ def _together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
     return apply
 
 
-def _ticks(
-    context: click.Context, option: click.Parameter, texts: tuple[str, ...]
-) -> dict[str | None, float]:
+def _ticks(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str | None, float]:
     ticks: dict[str | None, float] = {}
     for text in texts:
         symbol, _, size = text.rpartition("=")
@@ -55,10 +54,15 @@ def _address(text: str) -> tuple[str, int]:
 
 paths = click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
-params = click.option(
-    "--params", type=PATH, help="Parameter file from `fit`. Without it, models warm up on the data."
-)
+params = click.option("--params", type=PATH, help="Parameter file from `fit`. Without it, models warm up on the data.")
 seed = click.option("--seed", type=SEED, default=0, show_default=True, help="Seed of all random numbers.")
+max_sigma = click.option(
+    "--max-sigma",
+    type=float,
+    default=DEFAULT_MAX_SIGMA,
+    show_default=True,
+    help="Limit on the fitted sigma of durations, so that intensity does not chase bursts.",
+)
 listen = click.option(
     "--listen",
     type=_address,
@@ -77,9 +81,7 @@ aggregation = _together(
         help="Tick size, if not to be inferred. Repeatable.",
     ),
     click.option("--bin", type=parse_span, metavar="SPAN", help="Width of a count's bin.  [default: 60s]"),
-    click.option(
-        "--tick-bin", type=parse_span, metavar="SPAN", help="Width of a tick change's bin.  [default: 1s]"
-    ),
+    click.option("--tick-bin", type=parse_span, metavar="SPAN", help="Width of a tick change's bin.  [default: 1s]"),
     click.option(
         "--timezone",
         type=lambda name: zone(name).key,
@@ -111,5 +113,6 @@ filtering = _together(
         show_default=True,
         help="For --method particle.",
     ),
+    max_sigma,
     seed,
 )

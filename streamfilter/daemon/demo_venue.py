@@ -14,9 +14,7 @@ from streamfilter.simulation import SimulatedMarket
 
 async def _acknowledge(client: ServerConnection) -> None:
     async for request in client:
-        await client.send(
-            msgspec.json.encode({"result": None, "id": msgspec.json.decode(request)["id"]}), text=True
-        )
+        await client.send(msgspec.json.encode({"result": None, "id": msgspec.json.decode(request)["id"]}), text=True)
 
 
 @asynccontextmanager

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import WebSocketException
+from websockets.frames import CloseCode
 
 from streamfilter.daemon.venue import MalformedFrame, Refusal, Trade, Venue
 
@@ -48,13 +49,12 @@ async def follow(venue: Venue, url: str, listener: Listener, status: FeedStatus)
                 finally:
                     status.connected = False
                     listener.on_disconnect()
+                    await socket.close(CloseCode.GOING_AWAY)  # else being cancelled is sent as an error
         except (OSError, EOFError, WebSocketException, Refusal) as error:
             if time.monotonic() - started > _STEADY:
                 delay = _FIRST_RETRY
             wait = delay * random.uniform(0.5, 1.0)  # so that many daemons do not return together
-            log.warning(
-                "the feed is down (%s); trying again in %.1f s", str(error) or type(error).__name__, wait
-            )
+            log.warning("the feed is down (%s); trying again in %.1f s", str(error) or type(error).__name__, wait)
             await asyncio.sleep(wait)
             delay = min(2 * delay, _LONGEST_RETRY)
             status.reconnects += 1

@@ -24,9 +24,7 @@ def bind(host: str, port: int) -> socket.socket:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, TypeError) as error:
         cause = os.strerror(number) if (number := getattr(error, "errno", None) or 0) > 0 else error
-        raise InputError(
-            f"cannot listen on {host}:{port}: {cause}; choose another address with --listen"
-        ) from None
+        raise InputError(f"cannot listen on {host}:{port}: {cause}; choose another address with --listen") from None
 
 
 def address_of(listener: socket.socket) -> str:
@@ -53,11 +51,7 @@ async def serving(
         return web.Response(text="ok\n")
 
     async def readiness(request: web.Request) -> web.Response:
-        return (
-            web.Response(text="ready\n")
-            if ready()
-            else web.Response(status=503, text="the feed is not connected\n")
-        )
+        return web.Response(text="ready\n") if ready() else web.Response(status=503, text="the feed is not connected\n")
 
     async def index(request: web.Request) -> web.Response:
         return web.Response(text=_INDEX, content_type="text/html")

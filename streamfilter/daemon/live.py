@@ -27,9 +27,7 @@ class LiveMarket:
         self._codes = {symbol: code for code, symbol in enumerate(symbols)}
         self._waiting: list[Trade] = []
         self._arrived = asyncio.Event()
-        self._heard: dict[
-            str, int
-        ] = {}  # when each symbol last traded, by the monotonic clock, while connected
+        self._heard: dict[str, int] = {}  # when each symbol last traded, by the monotonic clock, while connected
         for symbol in symbols:
             engine.market.open_tape(symbol, Calendar())
 
@@ -87,6 +85,4 @@ class LiveMarket:
         )
         for _ in self.engine.process(Trades(self.symbols, codes, *columns, dropped=dropped)):
             pass  # the engine keeps each stream's last row, which is all that is shown
-        self._heard |= {
-            name: time.monotonic_ns() for name, count in before.items() if tapes[name].trades > count
-        }
+        self._heard |= {name: time.monotonic_ns() for name, count in before.items() if tapes[name].trades > count}

@@ -57,9 +57,7 @@ class Daemon:
         """The venue's tick size yields to the user's, and to the one that a stored model was fitted in."""
         stored = {symbol for symbol, entry in self._parameters.symbols.items() if entry.ticks}
         unset = {
-            name: tick
-            for name, tick in venue_ticks.items()
-            if not self._settings.tick_of(name) and name not in stored
+            name: tick for name, tick in venue_ticks.items() if not self._settings.tick_of(name) and name not in stored
         }
         settings = replace(self._settings, ticks={**self._settings.ticks, **unset})  # type: ignore[dict-item]
         return LiveMarket(Engine(settings, self._parameters, self._fitter.submit), self._venue.symbols)
@@ -68,9 +66,7 @@ class Daemon:
         cause = "no --rest-url was given"
         if rest_url:
             try:
-                async with aiohttp.ClientSession(
-                    timeout=aiohttp.ClientTimeout(_REST_TIMEOUT), trust_env=True
-                ) as http:
+                async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_REST_TIMEOUT), trust_env=True) as http:
                     return await self._venue.tick_sizes(http, rest_url.rstrip("/"))
             except InputError:
                 raise
@@ -101,9 +97,7 @@ def _rehearse(settings: Settings, parameters: Parameters) -> None:
     times = DAY + np.arange(4) * DEFAULT_BIN
     list(engine.process_all([Trades.of_one("", times, np.ones(4), np.ones(4), Calendar())]))
     market_state(engine, lambda symbol: int(times[-1]))
-    forms = {
-        entry.ticks.model.shared: entry.ticks.model for entry in parameters.symbols.values() if entry.ticks
-    }
+    forms = {entry.ticks.model.shared: entry.ticks.model for entry in parameters.symbols.values() if entry.ticks}
     for model in forms.values():
         model.filter(settings.method, particles=2).update(0)
 

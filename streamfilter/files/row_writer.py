@@ -23,15 +23,9 @@ def _schema(stream: str) -> pa.Schema:
         "intensity",
         *(("volatility", "volatility_bps", "tick") if stream == "ticks" else ()),
     ]
-    return pa.schema(
-        [
-            ("time", pa.timestamp("ns", "UTC")),
-            ("symbol", pa.string()),
-            *((name, pa.float64()) for name in numbers),
-            ("warmup", pa.bool_()),
-        ],
-        metadata={"streamfilter.rows.version": ROWS_VERSION},
-    )
+    kinds = {"time": pa.timestamp("ns", "UTC"), "symbol": pa.string(), **dict.fromkeys(numbers, pa.float64())}
+    fields = [pa.field(name, kind, nullable=False) for name, kind in (kinds | {"warmup": pa.bool_()}).items()]
+    return pa.schema(fields, metadata={"streamfilter.rows.version": ROWS_VERSION})
 
 
 def as_table(stream: str, blocks: list[Block]) -> pa.Table:
@@ -44,8 +38,7 @@ def as_table(stream: str, blocks: list[Block]) -> pa.Table:
     owners = np.repeat(np.arange(len(blocks)), [len(block.columns["trade"]) for block in blocks])[order]
     symbols = pa.array([block.symbol for block in blocks]).take(owners)
     columns = [
-        symbols if field.name == "symbol" else pa.array(joined(field.name).take(order), field.type)
-        for field in schema
+        symbols if field.name == "symbol" else pa.array(joined(field.name).take(order), field.type) for field in schema
     ]
     return pa.table(columns, schema)
 

@@ -22,9 +22,7 @@ class Source:
             seen.add(path.resolve())
             try:
                 kind = next(kind for kind in kinds if kind.recognises(path))
-                first = next(
-                    (int(batch.time[0]) for batch in kind(path, timezone).batches() if len(batch)), 0
-                )
+                first = next((int(batch.time[0]) for batch in kind(path, timezone).batches() if len(batch)), 0)
                 found.append((first, kind(path, timezone)))
             except NotTrades as error:
                 if named:
@@ -33,9 +31,7 @@ class Source:
             except OSError as error:
                 raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         if not found:
-            raise InputError(
-                "\n  ".join([f"no trade files in {', '.join(map(str, paths))}", *self.skipped[:5]])
-            )
+            raise InputError("\n  ".join([f"no trade files in {', '.join(map(str, paths))}", *self.skipped[:5]]))
         self._readers: list[Reader] = [reader for _, reader in sorted(found, key=lambda pair: pair[0])]
         self.paths = [reader.path for reader in self._readers]
 
@@ -49,9 +45,7 @@ class Source:
             done += size
 
     def account(self) -> dict[str, Any]:
-        files = [
-            {"path": str(r.path), "format": r.format, "assumed": sorted(r.assumed)} for r in self._readers
-        ]
+        files = [{"path": str(r.path), "format": r.format, "assumed": sorted(r.assumed)} for r in self._readers]
         return {"files": files, "skipped": self.skipped}
 
 
@@ -60,9 +54,7 @@ def _files(paths: Sequence[Path]) -> Iterator[tuple[Path, bool]]:
     for path in paths:
         if path.is_dir():
             for inside in sorted(path.rglob("*")):
-                if inside.is_file() and not any(
-                    part.startswith(".") for part in inside.relative_to(path).parts
-                ):
+                if inside.is_file() and not any(part.startswith(".") for part in inside.relative_to(path).parts):
                     yield inside, False
         elif path.is_file():
             yield path, True

@@ -35,6 +35,4 @@ def write_trades(batches: Iterable[Trades], path: Path, name: str) -> None:
         with writer:
             for batch in batches:
                 symbols = pa.array(batch.names).take(batch.symbol)
-                writer.write_table(
-                    pa.table([batch.time, symbols, batch.price, batch.size, batch.id], schema=_SCHEMA)
-                )
+                writer.write_table(pa.table([batch.time, symbols, batch.price, batch.size, batch.id], schema=_SCHEMA))

@@ -1,7 +1,6 @@
 """A running filter: a model, a method, and the state reached so far."""
 
 import math
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,17 +25,13 @@ class Filter:
     def __init__(self, model: "Model", method: str, particles: int, key: Key, events: int = 0) -> None:
         if method not in _KERNELS:
             raise InputError(f"method must be 'eis' or 'particle', not {method!r}")
-        if not isinstance(particles, Integral) or not 2 <= particles <= MOST_PARTICLES:
-            raise InputError(
-                f"particles must be a whole number from 2 to {MOST_PARTICLES}, not {particles!r}"
-            )
+        if not isinstance(particles, int | np.integer) or not 2 <= particles <= MOST_PARTICLES:
+            raise InputError(f"particles must be a whole number from 2 to {MOST_PARTICLES}, not {particles!r}")
         self.model, self.method = model, method
         self._density, self._process = model._density(), model._process()
         self._columns = COLUMNS + model._GAUGES
         self._key, self._events = key, events
-        self._state = (
-            start_eis(self._process) if method == "eis" else start_particles(self._process, particles)
-        )
+        self._state = start_eis(self._process) if method == "eis" else start_particles(self._process, particles)
 
     def update(self, y: float) -> Step:
         """Take one observation; NaN means missing."""

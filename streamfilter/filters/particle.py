@@ -132,9 +132,7 @@ def _weigh(density: Density, seen: Any, centre: Matrix, cloud: Cloud) -> tuple[f
     for start in range(0, len(cloud.weights), WIDTH):
         theta = centre + load_points(cloud.particles, start, centre)
         below = below + load(cloud.weights, start) * single(density.below(seen, theta))
-        log_weight = load(cloud.log_weights, start) + single(
-            at_least(density.log_density(seen, theta), -1e30)
-        )
+        log_weight = load(cloud.log_weights, start) + single(at_least(density.log_density(seen, theta), -1e30))
         store(cloud.log_weights, start, log_weight)
         peak = at_least(peak, log_weight)
     return largest(peak), total(below)
@@ -215,9 +213,7 @@ def run_particles(
         mass, ess, (move, covariance), gauges = _summarise(density, centre, cloud, peak, prior_mean)
         mean = prior_mean + move
         prediction = (y_mean, y_variance, below / prior_mass, peak + math.log(mass / prior_mass))
-        record(
-            out, t, density, key, event + t, ys[t], prediction, (last(level + mean), last(covariance)), gauges
-        )
+        record(out, t, density, key, event + t, ys[t], prediction, (last(level + mean), last(covariance)), gauges)
         if ess < 0.5 * count:
             _resample(cloud, mass, uniform(key, event + t, RESAMPLING_SLOT))
             mass = count

@@ -65,7 +65,5 @@ def fine_points(like: Matrix, part: int, parts: int) -> tuple[Points, Lanes]:
     constants, side = like.flat[0].constants, int(ranks.max()) + 1
     spacing = 2 * _REACH / (parts * float(side))
     along = (constants(ranks[0] + 0.5) + part * side) * spacing - _REACH
-    weight = (
-        constants(weights[1:].prod(axis=0) / math.sqrt(2 * math.pi)) * spacing * exp(-0.5 * along * along)
-    )
+    weight = constants(weights[1:].prod(axis=0) / math.sqrt(2 * math.pi)) * spacing * exp(-0.5 * along * along)
     return matrix([along, *map(constants, positions[1:])]), weight

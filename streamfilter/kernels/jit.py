@@ -34,7 +34,7 @@ def cache_folder() -> str | None:
         for source in sorted((_PACKAGE / folder).glob("*.py")):
             digest.update(source.read_bytes())
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for parent in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", user_cache)):
+    for parent in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(_PACKAGE / "__pycache__"), user_cache)):
         place = Path(parent, "streamfilter", digest.hexdigest()[:16])
         try:
             place.mkdir(parents=True, exist_ok=True)

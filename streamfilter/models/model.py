@@ -28,7 +28,7 @@ class Model(msgspec.Struct, frozen=True, tag_field="kind", forbid_unknown_fields
     def __post_init__(self) -> None:
         for name in self._DOMAINS:
             msgspec.structs.force_setattr(self, name, self._checked(name, getattr(self, name)))
-        if self._latent().stationary_sd().max() > WIDEST_STATE:
+        if max(self._latent().stationary_sd()) > WIDEST_STATE:
             raise InputError(f"the state's sd, sigma / √(1 − phi²), must be at most {WIDEST_STATE:g}")
 
     def simulate(self, size: int, seed: int = 0) -> np.ndarray:

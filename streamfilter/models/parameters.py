@@ -96,9 +96,7 @@ class Parameters(_Part, frozen=True):
 
 
 def _conflict(flag: str, fitted: str) -> InputError:
-    return InputError(
-        f"the parameters were fitted with {flag} {fitted}: leave out {flag}, or fit again with it"
-    )
+    return InputError(f"the parameters were fitted with {flag} {fitted}: leave out {flag}, or fit again with it")
 
 
 def load_parameters(path: Path) -> Parameters:
@@ -126,9 +124,7 @@ def load_parameters(path: Path) -> Parameters:
             name: _convert(entry, SymbolParameters, f"{path}, symbol {name!r}")
             for name, entry in tree["symbols"].items()
         }
-        return msgspec.structs.replace(
-            _convert(tree | {"symbols": {}}, Parameters, str(path)), symbols=symbols
-        )
+        return msgspec.structs.replace(_convert(tree | {"symbols": {}}, Parameters, str(path)), symbols=symbols)
     return _convert(tree, Parameters, str(path))
 
 

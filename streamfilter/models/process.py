@@ -6,6 +6,7 @@ moves the observation's location. In a scalar state they are the same.
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,15 +30,15 @@ class Autoregressions(NamedTuple):
     level: Sequence[float]
     phi: Sequence[float]
     sigma: Sequence[float]
-    loadings: Sequence[Sequence[float]] = ((1.0,),)
+    loadings: tuple[tuple[float, ...], ...] = ((1.0,),)
 
-    def stationary_sd(self) -> np.ndarray:
+    def stationary_sd(self) -> list[float]:
         pairs = zip(self.phi, self.sigma, strict=True)
-        return np.array([max(sigma, _LEAST_SIGMA) / math.sqrt(1 - phi * phi) for phi, sigma in pairs])
+        return [max(sigma, _LEAST_SIGMA) / math.sqrt(1 - phi * phi) for phi, sigma in pairs]
 
     def process(self) -> Process:
         loadings = np.array(self.loadings)
-        transition, root = loadings * self.phi @ np.linalg.inv(loadings), loadings * self.stationary_sd()
+        transition, root = loadings * self.phi @ _inverse(self.loadings), loadings * self.stationary_sd()
         return Process(tuple(self.level), _rows(transition), _rows(root @ root.T))
 
     def draw(self, rng: np.random.Generator, size: int, before: Any = None) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +46,7 @@ class Autoregressions(NamedTuple):
         from scipy.signal import lfilter  # slow to import
 
         if before is None:
-            before = self.stationary_sd() * rng.standard_normal(len(self.phi))
+            before = rng.normal(0.0, self.stationary_sd())
         shocks = rng.standard_normal((size, len(self.phi))).T
         components = np.array(
             [
@@ -55,6 +56,11 @@ class Autoregressions(NamedTuple):
         )
         states = np.array(self.level)[:, None] + np.array(self.loadings) @ components
         return states, components[:, -1] if size else before
+
+
+@cache
+def _inverse(square: tuple[tuple[float, ...], ...]) -> np.ndarray:
+    return np.linalg.inv(square)
 
 
 def _rows(square: np.ndarray) -> tuple[tuple[float, ...], ...]:

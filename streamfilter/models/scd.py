@@ -52,6 +52,4 @@ class SCD(Model, frozen=True, tag="scd"):
         logs = np.log(sample.values) - sample.offsets
         sd = min(max(float(logs.std()), 0.1), 8.0)
         shape = math.pi / math.sqrt(6) / (0.93 * sd)
-        return cls(
-            float(logs.mean()) + np.euler_gamma / shape, 0.97, 0.37 * sd * math.sqrt(1 - 0.97**2), shape
-        )
+        return cls(float(logs.mean()) + np.euler_gamma / shape, 0.97, 0.37 * sd * math.sqrt(1 - 0.97**2), shape)

@@ -51,7 +51,7 @@ class Skellam(Model, frozen=True, tag="skellam"):
     def _checked(self, name: str, value: Any) -> Any:
         if name not in ("phi", "sigma"):
             return super()._checked(name, value)
-        pair = (value, value) if isinstance(value, Real) else value
+        pair: Any = (value, value) if isinstance(value, Real) else value
         if np.shape(pair) != (2,):
             raise InputError(f"{name} must be a number or a pair of numbers, not {value!r}")
         if self.shared and pair[0] != pair[1]:

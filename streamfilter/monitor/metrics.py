@@ -56,12 +56,8 @@ class StateCollector(Collector):
         yield _gauge("build_info", "The running release.", ["version"], [(__version__, 1)])
         yield _gauge("feed_connected", "1 while the feed's socket is open.", [], [(feed["connected"],)])
         yield _counter("feed_reconnects", "Attempts to connect after the first.", [], [(feed["reconnects"],)])
-        yield _counter(
-            "feed_malformed_frames", "Frames that could not be read.", [], [(feed["malformed_frames"],)]
-        )
-        yield _counter(
-            "trades", "Trades kept.", ["symbol"], [(symbol, entry["trades"]) for symbol, entry in symbols]
-        )
+        yield _counter("feed_malformed_frames", "Frames that could not be read.", [], [(feed["malformed_frames"],)])
+        yield _counter("trades", "Trades kept.", ["symbol"], [(symbol, entry["trades"]) for symbol, entry in symbols])
 
         drops = [(symbol, *pair) for symbol, entry in symbols for pair in entry["dropped"].items()]
         unowned = Counter(state["dropped"])

@@ -21,9 +21,7 @@ class Column(NamedTuple):
 
     def refuse(self, row: int, cause: str) -> NoReturn:
         cell = self.cells[row]
-        shown = (
-            cell.as_buffer().to_pybytes().decode(errors="replace") if self.is_text and cell.is_valid else None
-        )
+        shown = cell.as_buffer().to_pybytes().decode(errors="replace") if self.is_text and cell.is_valid else None
         shown = str(cell.value if pa.types.is_timestamp(cell.type) else cell) if shown is None else shown
         raise InputError(f"{self.locate(row)}: {self.name} {shown[:60]!r} {cause}")
 
@@ -87,16 +85,12 @@ def split(lines: Lines, separator: str, width: int, wanted: Mapping[str, int]) -
         for number, line in filled_lines():
             if cause := _fault(line, separator, width):
                 raise InputError(f"{lines.where}, line {number}: {cause}")
-        raise InputError(
-            f"{lines.where}, at or after line {lines.first}: the lines cannot be split into fields"
-        )
+        raise InputError(f"{lines.where}, at or after line {lines.first}: the lines cannot be split into fields")
 
     def locate(row: int) -> str:
         return f"{lines.where}, line {filled_lines()[row][0]}"
 
-    return {
-        name: Column(name, table[str(position)].combine_chunks(), locate) for name, position in wanted.items()
-    }
+    return {name: Column(name, table[str(position)].combine_chunks(), locate) for name, position in wanted.items()}
 
 
 def _parse(data: bytes, separator: str, width: int, wanted: Mapping[str, int]) -> pa.Table | None:

@@ -49,9 +49,7 @@ class Lean(Reader):
                     raise InputError(
                         f"{lines.where}, line {lines.first}: expected 6 fields, or 3 for crypto, found {width}"
                     )
-                yield self._trades(
-                    lines, width, (symbol + expiry).upper(), int(midnight[0]), width == 6 and not expiry
-                )
+                yield self._trades(lines, width, (symbol + expiry).upper(), int(midnight[0]), width == 6 and not expiry)
 
     def _trades(self, lines: text.Lines, width: int, symbol: str, midnight: int, stock: bool) -> Trades:
         columns = split(lines, ",", width, {name: at for name, at in _FIELDS.items() if at < width})
@@ -64,9 +62,7 @@ class Lean(Reader):
         self.assumed.add(f"times are {calendar.timezone}" + ("; prices are × 10,000" if stock else ""))
         local = midnight + np.rint(np.nan_to_num(milliseconds) * 1e6).astype(np.int64)
         times = to_utc(columns["time"], local, calendar.timezone)
-        trades = Trades.of_one(
-            symbol, times, prices / _STOCK_PRICE_SCALE if stock else prices, sizes, calendar
-        )
+        trades = Trades.of_one(symbol, times, prices / _STOCK_PRICE_SCALE if stock else prices, sizes, calendar)
         suspicious = timed & (flag[0] == 1 if flag else False)
         return replace(
             trades[timed & ~suspicious],

@@ -13,7 +13,8 @@ from streamfilter_adapters.files.cells import Column, flags, try_cast
 
 def _shows(mark: str, other: str) -> str:
     """Numbers in which `mark` can only be the decimal mark. In 1,234 it might not be."""
-    return rf"^[-+]?(\d*[{mark}](\d\d?|\d{{4,}})|(0|\d{{4,}})[{mark}]\d+|[\d{other}]+[{other}]\d{{3}}[{mark}]\d+)([eE].*)?$"
+    forms = (rf"\d*[{mark}](\d\d?|\d{{4,}})", rf"(0|\d{{4,}})[{mark}]\d+", rf"[\d{other}]+[{other}]\d{{3}}[{mark}]\d+")
+    return rf"^[-+]?({'|'.join(forms)})([eE].*)?$"
 
 
 class Numbers:
@@ -34,11 +35,7 @@ class Numbers:
         cells = column.cells
         if pa.types.is_float32(cells.type) or pa.types.is_decimal(cells.type):
             return cells.cast(pa.string()).cast(pa.float64())  # by its digits: 181.52, not 181.52000427
-        if (
-            pa.types.is_integer(cells.type)
-            or pa.types.is_floating(cells.type)
-            or pa.types.is_null(cells.type)
-        ):
+        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_null(cells.type):
             return cells.cast(pa.float64(), safe=False)
         if not column.is_text:
             column.refuse(0, f"has the type {cells.type}, not a number")
@@ -51,9 +48,7 @@ class Numbers:
         )
         if not self._mark:
             unsure = flags(grouped) & flags(pc.match_substring(cells, ","))
-            column.require(
-                ~unsure, "is ambiguous: save the file with a decimal point and no thousands separator"
-            )
+            column.require(~unsure, "is ambiguous: save the file with a decimal point and no thousands separator")
         column.require(
             flags(grouped) | ~flags(pc.match_substring(cells, group)),
             f"is not a number with the decimal mark '{mark}'",
@@ -69,9 +64,7 @@ def _any(cells: pa.Array, pattern: str) -> bool:
 def read_ids(column: Column) -> np.ndarray:
     """Whole numbers as they are; any other text, such as a UUID, by a 64-bit hash."""
     if not pa.types.is_integer(column.cells.type) and not column.is_text:
-        as_text = try_cast(column.cells, pa.string()) or pa.array(
-            [str(x or "") for x in column.cells.to_pylist()]
-        )
+        as_text = try_cast(column.cells, pa.string()) or pa.array([str(x or "") for x in column.cells.to_pylist()])
         column = column._replace(cells=as_text)
     if (whole := try_cast(column.cells, pa.int64())) is not None:
         return np.array(whole.fill_null(NO_ID))

@@ -33,14 +33,11 @@ class Parquet(Reader):
                 header = pq.read_schema(raw).names
                 wanted = {name: header[at] for name, at in find_columns(header, str(self.path)).items()}
                 # Buffered reads keep memory flat even where one row group is the whole file.
-                file = pq.ParquetFile(
-                    raw, read_dictionary=[wanted["symbol"]], pre_buffer=False, buffer_size=2**20
-                )
+                file = pq.ParquetFile(raw, read_dictionary=[wanted["symbol"]], pre_buffer=False, buffer_size=2**20)
                 for batch in file.iter_batches(_BATCH_ROWS, columns=list(wanted.values()), use_threads=False):
                     locate = partial(self._locate, done)
                     columns = {
-                        name: Column(name, _plain(batch[stored], name), locate)
-                        for name, stored in wanted.items()
+                        name: Column(name, _plain(batch[stored], name), locate) for name, stored in wanted.items()
                     }
                     done += len(batch)
                     self.report(done / max(file.metadata.num_rows, 1))

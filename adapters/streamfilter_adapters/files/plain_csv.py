@@ -32,9 +32,7 @@ class PlainCsv(Reader):
             wanted, numbers = find_columns(header, f"{first.where}, line {above + 1}"), Numbers()
             header_line = b"\n" + first.data.split(b"\n", above + 1)[above] + b"\n"
             for lines in chain([first.after(above + 1)], blocks):
-                data = (b"\n" + lines.data).replace(header_line, b"\n\n")[
-                    1:
-                ]  # files joined with cat repeat it
+                data = (b"\n" + lines.data).replace(header_line, b"\n\n")[1:]  # files joined with cat repeat it
                 columns = split(lines._replace(data=data), separator, len(header), wanted)
                 yield to_trades(columns, numbers, self)
 
@@ -47,11 +45,7 @@ def _find_header(lines: text.Lines) -> tuple[int, str, list[str]]:
         (
             above,
             separator,
-            next(
-                csv.reader(
-                    [line[:10_000].decode(errors="replace")], delimiter=separator, skipinitialspace=True
-                )
-            ),
+            next(csv.reader([line[:10_000].decode(errors="replace")], delimiter=separator, skipinitialspace=True)),
         )
         for above, line in enumerate(lines.data.split(b"\n", _MOST_TITLE_LINES)[:-1])
         for separator in ",;\t|"
@@ -59,6 +53,4 @@ def _find_header(lines: text.Lines) -> tuple[int, str, list[str]]:
     ]
     if not candidates:
         raise NotTrades(f"{lines.where}: no header in the first {_MOST_TITLE_LINES} lines")
-    return max(
-        candidates, key=lambda found: len({field.strip().lower() for field in found[2]} & set(REQUIRED))
-    )
+    return max(candidates, key=lambda found: len({field.strip().lower() for field in found[2]} & set(REQUIRED)))

@@ -63,9 +63,7 @@ def _reading(where: str) -> Iterator[None]:
     try:
         yield
     except (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile) as error:
-        raise InputError(
-            f"{where}: the archive is truncated or damaged ({error or 'it ends early'})"
-        ) from None
+        raise InputError(f"{where}: the archive is truncated or damaged ({error or 'it ends early'})") from None
     except (OSError, UnicodeError, RuntimeError) as error:  # RuntimeError: a zip's password or method
         raise InputError(f"{where}: cannot be read: {getattr(error, 'strerror', None) or error}") from None
 
@@ -102,8 +100,6 @@ def _blocks(stream: IO[bytes], where: str, report: Callable[[], None]) -> Iterat
             yield Lines(where, line, data[:end])
             line += data.count(b"\n")
         if len(rest) > LONGEST_LINE:
-            raise InputError(
-                f"{where}, line {line}: longer than {LONGEST_LINE >> 20} MB, so not a line of trades"
-            )
+            raise InputError(f"{where}, line {line}: longer than {LONGEST_LINE >> 20} MB, so not a line of trades")
         if not raw:
             return

@@ -20,9 +20,7 @@ def read_times(column: Column, timezone: str | None, assumed: set[str]) -> tuple
     """Nanoseconds UTC, and which cells were present. What had to be assumed is added to `assumed`."""
     cells, kind = column.cells, column.cells.type
     if column.is_text:
-        cells = next(
-            (c for target in (pa.int64(), _AWARE) if (c := try_cast(cells, target)) is not None), None
-        )
+        cells = next((c for target in (pa.int64(), _AWARE) if (c := try_cast(cells, target)) is not None), None)
         cells = column.trimmed() if cells is None else cells
     elif pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         cells = _digits(cells)
@@ -35,9 +33,7 @@ def read_times(column: Column, timezone: str | None, assumed: set[str]) -> tuple
         naive |= cells.type.tz is None
         times = _integers(column.cast(cells, pa.timestamp("ns", cells.type.tz), "is out of range"))
     elif pa.types.is_integer(cells.type):
-        times = _from_epoch(
-            column, _integers(column.cast(cells, pa.int64(), _NOT_EPOCH)), 0, present, assumed
-        )
+        times = _from_epoch(column, _integers(column.cast(cells, pa.int64(), _NOT_EPOCH)), 0, present, assumed)
     elif not pa.types.is_string(cells.type):
         column.refuse(0, f"has the type {kind}, not a timestamp")
     elif cells[int(present.argmax())].as_py()[:8].isdigit():

@@ -21,9 +21,7 @@ from streamfilter_adapters.files.numbers import Numbers
 from streamfilter_adapters.files.times import midnights, to_utc
 
 _FIELDS = {name: at for at, name in enumerate(("date", "hour", "minute", "second", "price", "size"))}
-_HEADER = re.compile(
-    rb"\s*" + rb"[ \t]+".join(name.encode() for name in _FIELDS) + rb"[ \t]*\n", re.IGNORECASE
-)
+_HEADER = re.compile(rb"\s*" + rb"[ \t]+".join(name.encode() for name in _FIELDS) + rb"[ \t]*\n", re.IGNORECASE)
 
 
 class Tsay(Reader):

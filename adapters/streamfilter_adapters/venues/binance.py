@@ -58,9 +58,7 @@ class BinanceSpot:
         if odd := [symbol for symbol in self.symbols if not re.fullmatch(r"[\w.-]{1,50}", symbol)]:
             raise InputError(f"{odd[0]!r} is not a Binance symbol; they are written like BTCUSDT")
         if len(self.symbols) > _MOST_STREAMS:
-            raise InputError(
-                f"Binance allows {_MOST_STREAMS} symbols on a connection, not {len(self.symbols)}"
-            )
+            raise InputError(f"Binance allows {_MOST_STREAMS} symbols on a connection, not {len(self.symbols)}")
 
     def subscriptions(self) -> list[str]:
         streams = [f"{symbol.lower()}@trade" for symbol in self.symbols]

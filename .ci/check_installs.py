@@ -1,0 +1,42 @@
+"""Install a wheel, and the git repository, into new environments, and use each from outside the checkout."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from pathlib import Path
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+
+
+def check(requirement: str, home: Path) -> None:
+    subprocess.run([sys.executable, "-m", "venv", home], check=True)
+    subprocess.run([home / "bin/pip", "install", "--quiet", "--no-compile", requirement], check=True)
+    command = home / "bin/streamfilter"
+
+    with subprocess.Popen([command, "demo", "--listen", "127.0.0.1:0"], cwd=home, stdout=subprocess.PIPE) as demo:
+        try:
+            url = re.search(r"http://\S+/metrics", demo.stdout.readline().decode())[0]
+            deadline = time.monotonic() + 120
+            while b"streamfilter_volatility_ticks{" not in urllib.request.urlopen(url, timeout=60).read():
+                assert time.monotonic() < deadline, "the demo showed no volatility"
+                time.sleep(0.5)
+        finally:
+            demo.terminate()
+        assert demo.wait(30) == 0
+
+    shutil.copy(CHECKOUT / "replay_data/two_symbols.csv", home)
+    replay = [command, "replay", "two_symbols.csv", "--out", "rows", "--json"]
+    assert json.loads(subprocess.check_output(replay, cwd=home))["trades"] == 3000
+    assert len(list((home / "rows").glob("*.parquet"))) == 3
+    print(f"demo and replay work from {requirement}")
+
+
+with tempfile.TemporaryDirectory() as scratch:
+    subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", scratch, CHECKOUT], check=True)
+    check(str(next(Path(scratch).glob("*.whl"))), Path(scratch, "from-wheel"))
+    check(f"git+{CHECKOUT.as_uri()}", Path(scratch, "from-git"))

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: install demo test lint bench replay-data
+
+install: $(READY)
+
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@
+
+demo: $(READY)
+	@exec $(BIN)/streamfilter demo $(ARGS)
+
+test: $(READY)
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(READY)
+	$(BIN)/python benchmarks/filters.py
+	$(BIN)/python benchmarks/commands.py
+
+replay-data: $(READY)
+	$(BIN)/streamfilter simulate --symbols 2 --trades 3000 --seed 1 --prefix CSV \
+		--out replay_data/two_symbols.csv --truth replay_data/two_symbols.truth.json
+	$(BIN)/streamfilter simulate --symbols 1 --trades 12000 --seed 2 --prefix PQ \
+		--out replay_data/one_symbol.parquet --truth replay_data/one_symbol.truth.json

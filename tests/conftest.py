@@ -1,0 +1,30 @@
+import os
+import shutil
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads; threads only slow small matrices
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def _need(found, what):
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is missing")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("STREAMFILTER_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    _need(folder.is_dir(), "the folder of real trades (STREAMFILTER_DATA)")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def prometheus_tools():
+    _need(shutil.which("promtool") and shutil.which("prometheus"), "Prometheus (Debian's package prometheus)")

@@ -1,0 +1,49 @@
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+from click.testing import CliRunner
+
+from streamfilter.aggregate.calendar import Calendar
+from streamfilter.aggregate.observe import STREAMS
+from streamfilter.cli import main
+from streamfilter.clock import SECOND
+from streamfilter.trades import NO_ID, Trades
+
+COMMAND = str(Path(sys.executable).with_name("streamfilter"))
+REPLAY_DATA = Path(__file__).parents[1] / "replay_data"
+MIDNIGHT = 1_704_153_600 * SECOND  # Tuesday 2024-01-02, UTC
+
+
+def cli(*arguments):
+    return CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def cli_json(*arguments):
+    result = cli(*arguments, "--json")
+    assert result.exit_code == 0, result.stderr
+    account = json.loads(result.stdout)
+    assert account["read"] == account["trades"] + sum(account["dropped"].values())
+    return account
+
+
+def refusal(*arguments):
+    result = cli(*arguments)
+    assert (result.exit_code, result.stdout) == (2, ""), result.output
+    return result.stderr
+
+
+def read_rows(folder):
+    return {stream: pq.read_table(folder / f"{stream}.parquet") for stream in STREAMS}
+
+
+def trades_at(seconds, prices=100.0, sizes=1.0, ids=NO_ID, calendar=None):
+    """Trades of the symbol X, at seconds after MIDNIGHT."""
+    times = MIDNIGHT + np.rint(np.array(seconds, float) * 1e6).astype(np.int64) * 1000
+    columns = (
+        np.broadcast_to(np.array(x, kind), times.shape).copy()
+        for x, kind in ((prices, float), (sizes, float), (ids, np.int64))
+    )
+    return Trades(["X"], np.zeros(len(times), np.int32), times, *columns, calendar or Calendar())

@@ -1,0 +1,73 @@
+"""With sigma = 0 the state is known, so a filter's row shows the density itself."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import streamfilter as sf
+
+QUANTILES = [1e-9, 1e-4, 0.01, 0.2, 0.45, 0.5, 0.55, 0.8, 0.99, 0.9999, 1 - 1e-9]
+
+
+def assert_matches(model, ys, log_probabilities, below, mean, variance, cdf_error=1e-7):
+    rows = model.filter().run(ys)
+    np.testing.assert_allclose(rows.logscore, log_probabilities, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(rows.mean, mean, rtol=1e-7, atol=1e-9 * np.sqrt(variance))
+    np.testing.assert_allclose(rows.variance, variance, rtol=1e-6)
+    np.testing.assert_allclose(rows.pearson, (ys - mean) / np.sqrt(variance), rtol=1e-5, atol=1e-6)
+    # A zero of a Poisson with mean 1 shows the seed's uniforms, which all discrete rows share.
+    uniforms = sf.Counts(0, 0, 0).filter().run(np.zeros(len(ys))).pit * np.e
+    expected = below + (0 if isinstance(model, sf.SCD) else uniforms * np.exp(log_probabilities))
+    np.testing.assert_allclose(rows.pit, expected, rtol=0, atol=cdf_error)
+
+
+@pytest.mark.parametrize("shape", [0.3, 0.97, 1.0, 4.0])
+@pytest.mark.parametrize("level", [-12.0, 0.0, 7.0])
+def test_weibull(level, shape):
+    law = stats.weibull_min(shape, scale=np.exp(level))
+    xs = law.ppf(QUANTILES)
+    assert_matches(sf.SCD(level, 0, 0, shape), xs, law.logpdf(xs), law.cdf(xs), law.mean(), law.var())
+
+
+@pytest.mark.parametrize("dispersion", [0.0, 0.001, 0.05, 0.3, 1.0, 4.0])
+@pytest.mark.parametrize("mean", [0.01, 1.0, 30.0, 2000.0, 1e6])
+def test_poisson_and_negative_binomial(mean, dispersion):
+    law = stats.nbinom(dispersion**-2, 1 / (1 + mean * dispersion**2)) if dispersion else stats.poisson(mean)
+    ys = law.ppf(QUANTILES)
+    assert_matches(
+        sf.Counts(np.log(mean), 0, 0, dispersion), ys, law.logpmf(ys), law.cdf(ys - 1), law.mean(), law.var()
+    )
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("zero", [0.0, 0.3])
+@pytest.mark.parametrize("rate", [1e-4, 0.3, 1.0, 7.0, 9.9, 10.1, 24.0, 26.0, 300.0, 1e6])
+def test_skellam(rate, zero, shared):
+    law = stats.skellam(rate, rate)
+    ys = np.array([0, 1, -1, *np.rint(np.linspace(-6, 6, 13) * np.sqrt(2 * rate + 1))])
+    probabilities = (1 - zero) * special.ive(np.abs(ys), 2 * rate) + zero * (ys == 0)
+    below = (1 - zero) * law.cdf(ys - 1) + zero * (ys > 0)
+    model = sf.Skellam(np.log(rate), 0, 0, zero, shared)
+    assert_matches(model, ys, np.log(probabilities), below, 0.0, (1 - zero) * 2 * rate, 1e-7 if rate < 25 else 1e-4)
+
+
+@pytest.mark.parametrize(("up", "down"), [(1e-3, 5), (3, 0.5), (40, 1e-3), (60, 2), (30, 45), (1e6, 10), (9e5, 1e6)])
+def test_skellam_with_unequal_rates_equals_the_convolution_of_two_poissons(up, down):
+    ys = np.unique(np.rint(up - down + np.linspace(-5, 5, 21) * np.sqrt(up + down)))
+    downs = np.arange(max(int(down - 40 * down**0.5), 0), int(down + 40 * down**0.5 + 200))[:, None]
+    log_probabilities = special.logsumexp(
+        stats.poisson.logpmf(downs, down) + stats.poisson.logpmf(ys + downs, up), axis=0
+    )
+    below = (stats.poisson.pmf(downs, down) * stats.poisson.cdf(ys - 1 + downs, up)).sum(axis=0)
+    f = sf.Skellam(0, 0, 0).filter()
+    f._process = f._process._replace(level=(np.log(up / down).item() / 2, np.log(up * down).item() / 2))
+    rows = f.run(ys)
+    np.testing.assert_allclose(rows.logscore, log_probabilities, atol=1e-6)
+    assert np.all(np.abs(rows.pit - below - np.exp(log_probabilities) / 2) < np.exp(log_probabilities) / 2 + 1e-4)
+
+
+def test_skellam_keeps_its_log_probability_for_a_change_of_a_million_ticks():
+    expected = -2 - special.gammaln(1e6 + 1) + np.log1p(1 / (1e6 + 1))
+    f = sf.Skellam(0, 0, 0).filter()
+    f._process = f._process._replace(stationary=((1e-30, 0.0), (0.0, 1e-30)))
+    assert f.run([np.nan, 1e6]).logscore[1] == pytest.approx(expected, rel=1e-12)

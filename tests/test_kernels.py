@@ -1,0 +1,126 @@
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import streamfilter as sf
+from streamfilter.filters.eis import run_eis
+from streamfilter.filters.particle import run_particles
+from streamfilter.kernels import elementary, jit, random
+from streamfilter.kernels.lanes import load, store
+
+
+def on_lanes(function, xs):
+    @numba.njit
+    def apply(xs, out):
+        for start in range(0, len(xs), 16):
+            store(out, start, function(load(xs, start)))
+
+    out = np.empty_like(xs)
+    apply(xs, out)
+    return out
+
+
+SIGNED = np.concatenate([sign * np.geomspace(1e-20, 80, 1600) for sign in (1, -1)])
+POSITIVE = np.concatenate([np.geomspace(1e-30, 1e30, 1600), np.linspace(0.5, 2, 1600)])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-6), (np.float64, 2e-14)])
+@pytest.mark.parametrize(("name", "xs"), [("exp", SIGNED), ("expm1", SIGNED), ("log", POSITIVE), ("log1p", POSITIVE)])
+def test_elementary_functions_agree_with_numpy(name, xs, dtype, tolerance):
+    xs = xs.astype(dtype)
+    np.testing.assert_allclose(
+        on_lanes(getattr(elementary, name), xs), getattr(np, name)(xs.astype(float)), rtol=tolerance
+    )
+
+
+def test_normal_cdf_agrees_with_scipy_far_into_the_tail():
+    zs = np.linspace(-35, 8, 1600)
+    np.testing.assert_allclose(on_lanes(elementary.normal_cdf, zs), special.ndtr(zs), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "expected"),
+    [  # the known-answer vectors of Random123
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((0xFFFFFFFF, 0xFFFFFFFF), (0xFFFFFFFF, 0xFFFFFFFF), (0x1CB996FC, 0xBB002BE7)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_threefry_gives_the_published_bits(key, counter, expected):
+    @numba.njit
+    def encrypt(key, words):
+        x, y = random.threefry(key, load(words, 0), load(words, 16))
+        store(words, 0, x)
+        store(words, 16, y)
+
+    words = np.repeat(np.array(counter, np.uint32), 16)
+    encrypt(key, words)
+    assert words.tolist() == np.repeat(expected, 16).tolist()
+
+
+def test_normals_are_standard_and_independent_across_lanes_and_events():
+    @numba.njit
+    def fill(key, out):
+        for event in range(len(out)):
+            one, other = random.normal_pair(key, event, 0)
+            store(out, 32 * event, one)
+            store(out, 32 * event + 16, other)
+
+    normals = np.empty((40_000, 32), np.float32)
+    fill(random.make_key(0), normals)
+    assert stats.kstest(normals.ravel(), "norm").pvalue > 0.001
+    assert np.mean(np.abs(normals) > 3) == pytest.approx(2 * stats.norm.sf(3), rel=0.06)
+    for values in (normals, normals**2):
+        correlations = np.corrcoef(np.hstack([values[1:], values[:-1]]).T) - np.eye(64)
+        assert np.abs(correlations).max() < 5 / np.sqrt(len(normals))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+@pytest.mark.parametrize("model", [sf.SCD(0, 0.9, 0.1), sf.Counts(0, 0.9, 0.1), sf.Skellam(0, 0.9, 0.1)], ids=repr)
+@pytest.mark.parametrize(("method", "kernel"), [("eis", run_eis), ("particle", run_particles)])
+def test_filters_compile_to_packed_instructions(model, method, kernel):
+    f = model.filter(method)
+    fresh = numba.njit(kernel.py_func, error_model="numpy")  # cached code cannot be inspected
+    fresh(f._density, f._process, f._state, f._key, 0, np.ones(1), np.ones(1, int), np.zeros(1), np.empty((11, 1)))
+    assembly = fresh.inspect_asm(fresh.signatures[0])
+    packed, scalar = (len(re.findall(rf"\tv?(?:mul|fmadd\d+){kind}[sd]\b", assembly)) for kind in "ps")
+    assert packed > max(scalar, 50)
+    assert not re.search(r"\b(exp|expf|logf|sin|cos|sinf|cosf|pow)\b", assembly)
+
+
+def test_new_parameter_values_compile_nothing():
+    sf.SCD(0.0, 0.9, 0.1, 1.0).filter().update(1.0)
+    compiled = len(run_eis.signatures)
+    sf.SCD(1, np.float32(0.5), 0, 2).filter(seed=2**40).run(np.arange(1, 9)[::2])
+    assert len(run_eis.signatures) == compiled
+
+
+def test_a_second_process_loads_the_compiled_code():
+    sf.SCD(0.0, 0.9, 0.1).filter().update(1.0)
+    program = (
+        "import streamfilter as sf; from streamfilter.filters.eis import run_eis as k;"
+        "sf.SCD(0, .5, .2).filter().update(1); print(len(k.stats.cache_hits), len(k.stats.cache_misses))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["1", "0"]
+
+
+def test_filters_work_when_the_cache_has_nowhere_to_write(tmp_path):
+    # Files in place of the folders stop root too, which permissions would not.
+    shutil.copytree(jit._PACKAGE, tmp_path / "streamfilter", ignore=shutil.ignore_patterns("__pycache__"))
+    for package in tmp_path.rglob("__init__.py"):
+        package.with_name("__pycache__").touch()
+    blocked = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "streamfilter/__pycache__"))
+    program = (
+        "import streamfilter as sf; from streamfilter.kernels.jit import cache_folder;"
+        "print(cache_folder(), round(sf.SCD(0, .5, 0).filter().update(2).logscore, 6))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | blocked, text=True)
+    assert output.split() == ["None", "-2.0"]
