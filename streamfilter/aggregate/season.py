@@ -53,8 +53,8 @@ class SeasonTally:
         holes = np.diff(np.unique(cell), prepend=-1, append=self._cells) - 1
         if holes.max() > _WIDEST_HOLE * self._cells or len(cell) < 4 * _MOST_TERMS or not sums.any():
             return ()
-        # One more observation at the overall mean keeps a cell of zeros finite.
-        logs = np.log((sums[day, cell] + sums.sum() / counts.sum()) / (counts[day, cell] + 1))
+        # A tenth of an observation at the overall mean keeps a cell of zeros finite.
+        logs = np.log((sums[day, cell] + 0.1 * sums.sum() / counts.sum()) / (counts[day, cell] + 0.1))
         levels = day[:, None] == np.unique(day)
         basis = self._basis((cell + 0.5) / self._cells)
 

@@ -18,8 +18,8 @@ from streamfilter.settings import Settings
 if TYPE_CHECKING:
     from streamfilter.batch.symbols import Outcome
 
-_MOST_SYMBOLS_SHOWN = 40
-_ADVICE = {
+_MOST_SYMBOLS_SHOWN, _MOST_SKIPS_SHOWN = 40, 10
+ADVICE = {
     "late": "are out of time order: each symbol's trades must be oldest first, and its files must not overlap",
     "duplicate": "repeat an id: is the id column a trade's own?",
     "off_session": "are outside the session: are --session and --timezone right?",
@@ -72,9 +72,11 @@ def _busiest(account: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
 
 
 def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> None:
-    for cause in account["skipped"]:
+    for cause in account["skipped"][:_MOST_SKIPS_SHOWN]:
         warn(f"skipped {cause}")
-    for reason, advice in _ADVICE.items():
+    if len(account["skipped"]) > _MOST_SKIPS_SHOWN:
+        warn(f"skipped {len(account['skipped']):,} files in all; --json lists them")
+    for reason, advice in ADVICE.items():
         count = account["dropped"].get(reason, 0)
         if count > account["read"] * (0.5 if reason == "off_session" else 0.01):
             warn(f"{count:,} of {account['read']:,} rows were dropped because they {advice}")

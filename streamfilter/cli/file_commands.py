@@ -13,6 +13,14 @@ from streamfilter.errors import InputError
 from streamfilter.settings import Settings
 
 
+def _require_time_order(account: dict[str, Any], paths: tuple[Path, ...]) -> None:
+    """A few late trades are dropped. Where most are late, the rest would be a misreading of the file."""
+    from streamfilter.cli import display
+
+    if (late := account["dropped"].get("late", 0)) > max(account["trades"], 20):
+        raise InputError(f"{display.some(paths)}: {late:,} of {account['read']:,} rows {display.ADVICE['late']}")
+
+
 @click.command()
 @options.paths
 @click.option("--out", type=options.PATH, metavar="DIR", help="Write durations, ticks and counts.parquet here.")
@@ -40,6 +48,7 @@ def replay(paths: tuple[Path, ...], out: Path | None, params: Path | None, as_js
         for blocks in engine.process_all(source.batches(report)):
             scores.add(blocks)
             write(blocks)
+        _require_time_order(engine.market.account(), paths)
     account: dict[str, Any] = (
         engine.market.account() | source.account() | {"seconds": round(time.perf_counter() - started, 3)}
     )
@@ -98,6 +107,7 @@ def fit(paths: tuple[Path, ...], out: Path, skellam: str, as_json: bool, **chose
     with staged([out], source.paths) as (draft,):
         with display.progress("Reading") as report:
             histories = gather(market, source.batches(report))
+        _require_time_order(market.account(), paths)
         with display.progress("Fitting") as report:
             for symbol in sorted(market.tapes):
                 outcomes[symbol] = {

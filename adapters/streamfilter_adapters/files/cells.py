@@ -70,6 +70,8 @@ def split(lines: Lines, separator: str, width: int, wanted: Mapping[str, int]) -
     """The `wanted` columns, by name and position, of lines that have `width` fields. Blank rows are passed over."""
     if not lines.data.strip(b"\n"):
         return {name: Column(name, pa.array([], pa.string()), str) for name in wanted}
+    if b'"' in lines.data and b' "' in lines.data:  # Arrow would keep a quote that follows a blank
+        lines = lines._replace(data=re.sub(rb'(?m)(^|%s) +"' % re.escape(separator.encode()), rb'\1"', lines.data))
     table = _parse(lines.data, separator, width, wanted)
     if table is None or all(column.null_count for column in table.columns):
         # Empty the blank rows rather than remove them, which keeps the line numbers.

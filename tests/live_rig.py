@@ -1,0 +1,127 @@
+"""The real daemon as a process, and a scripted venue for it, on loopback."""
+
+import json
+import queue
+import re
+import subprocess
+import threading
+import time
+import urllib.error
+import urllib.request
+from contextlib import contextmanager, suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+from prometheus_client.parser import text_string_to_metric_families
+from websockets.exceptions import ConnectionClosed
+from websockets.sync.server import serve
+
+from helpers import COMMAND
+
+PATIENCE = 120  # seconds; a first start compiles
+
+
+def eventually(probe):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := probe()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return result
+
+
+def fetch(url):
+    try:
+        with urllib.request.urlopen(url, timeout=PATIENCE) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        with error:
+            return error.code, error.read().decode()
+
+
+def frame(number, milliseconds, price=100.0, symbol="BTCUSDT"):
+    return json.dumps(
+        {"e": "trade", "s": symbol, "t": number, "p": f"{price:.2f}", "q": "0.5", "T": int(milliseconds), "m": True}
+    )
+
+
+class Venue:
+    """Acknowledges each subscription, and hands the connection to the test."""
+
+    def __init__(self):
+        self.available, self._subscribed = True, queue.Queue()
+        self.server = serve(self._handle, "127.0.0.1", 0, process_request=self._admit)
+        self.url = f"ws://127.0.0.1:{self.server.socket.getsockname()[1]}"
+
+    def _admit(self, connection, request):
+        return None if self.available else connection.respond(HTTPStatus.SERVICE_UNAVAILABLE, "")
+
+    def _handle(self, connection):
+        with suppress(ConnectionClosed):
+            self.request = json.loads(connection.recv())
+            connection.send(json.dumps({"result": None, "id": self.request["id"]}))
+            self._subscribed.put(connection)
+            connection.recv()
+
+    def accept(self):
+        return self._subscribed.get(timeout=PATIENCE)
+
+
+@contextmanager
+def in_background(server):
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    with server:
+        try:
+            yield
+        finally:
+            server.shutdown()
+
+
+@contextmanager
+def rest_server(status, body):
+    paths = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            paths.append(self.path)
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(body.encode())
+
+    server = HTTPServer(("127.0.0.1", 0), Handler)
+    with in_background(server):
+        yield f"http://127.0.0.1:{server.server_port}", paths
+
+
+class Daemon:
+    def __init__(self, *arguments, env=None):
+        command = [COMMAND, *map(str, arguments), "--listen", "127.0.0.1:0"]
+        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=env)
+        self.url = re.search(r"http://[\d.:]+", self.process.stdout.readline())[0]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.communicate(timeout=PATIENCE)  # returns only once a fitting process has gone too
+
+    def get(self, path):
+        return fetch(self.url + path)
+
+    def state(self):
+        return json.loads(self.get("/api/state")[1])
+
+    def metric(self, name, **labels):
+        samples = (s for family in text_string_to_metric_families(self.get("/metrics")[1]) for s in family.samples)
+        return next((s.value for s in samples if s.name == f"streamfilter_{name}" and s.labels == labels), None)
+
+    def wait_for_trades(self, count):
+        eventually(lambda: self.state()["read"] >= count)
+        return self.state()
+
+    def stop(self, number):
+        """Expects a clean exit, and gives the log."""
+        self.process.send_signal(number)
+        log = self.process.communicate(timeout=10)[1]
+        assert (self.process.returncode, "Traceback" in log, "leaked" in log) == (0, False, False), log
+        return log

@@ -1,0 +1,182 @@
+"""Files as people save them give the same trades as the clean file, or a message."""
+
+import gzip
+import io
+import zipfile
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from helpers import MIDNIGHT
+from streamfilter.errors import InputError
+from streamfilter.files.source import Source
+
+HEADER = "time,symbol,price,size\n"
+CLEAN = HEADER + "2024-01-02T14:30:00.25Z,NA,1181.52,100\n2024-01-02T14:30:01Z,Ünï,0.125,2500\n"
+TIMES = [MIDNIGHT + 52_200_250_000_000, MIDNIGHT + 52_201_000_000_000]
+EXPECTED = [(TIMES[0], "NA", 1181.52, 100), (TIMES[1], "Ünï", 0.125, 2500)]
+
+
+def read(folder, content, name="trades.csv", timezone=None):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return [
+        row
+        for batch in Source([folder / name], timezone).batches()
+        for row in zip(batch.time, np.array(batch.names)[batch.symbol], batch.price, batch.size, strict=True)
+    ]
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def with_times(first, second):
+    return CLEAN.replace("2024-01-02T14:30:00.25Z", first).replace("2024-01-02T14:30:01Z", second)
+
+
+def parquet(**changed):
+    columns = {
+        "time": pa.array(TIMES, pa.timestamp("ns", "UTC")),
+        "symbol": ["NA", "Ünï"],
+        "price": [1181.52, 0.125],
+        "size": [100, 2500],
+    }
+    sink = pa.BufferOutputStream()
+    pq.write_table(pa.table(columns | changed), sink)
+    return sink.getvalue().to_pybytes()
+
+
+SAVED = {
+    "clean": CLEAN,
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last newline": CLEAN.rstrip(),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without bom": CLEAN.encode("utf-16-be"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "german thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1181", "1.181").replace("2500", "2.500"),
+    "english thousands": CLEAN.replace("1181.52", '"1,181.52"').replace("2500", '"2,500"'),
+    "quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
+    "padded": CLEAN.replace(",", " , "),
+    "padded and quoted": "".join('"' + line.replace(",", '", "') + '"\n' for line in CLEAN.splitlines()),
+    "capitals": CLEAN.replace(HEADER, HEADER.upper()),
+    "title and blanks": "Export of trades\n\n" + CLEAN.replace("\n", "\n\n,,,\n  \n"),
+    "index column": "".join(f"{i or ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())),
+    "joined with cat": CLEAN.replace("100\n", "100\n" + HEADER),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "zip": zipped(**{"a/trades.csv": CLEAN, "__MACOSX/a/._trades.csv": "\0"}),
+    "offsets": with_times("2024-01-02 09:30:00.250-05:00", "2024-01-02T20:00:01+0530"),
+    "no offset": with_times("2024-01-02 14:30:00.25", "2024-01-02T14:30:01"),
+    "slashes": with_times("2024/01/02 14:30:00.2500000000 UTC", "2024-01-02 14:30:01"),
+    "seconds": with_times("1704205800.25", "1704205801"),
+    "milliseconds": with_times("1704205800250.0", "1704205801000.0"),
+    "units that change": with_times("1704205800250", "1704205801000000"),
+    "nanoseconds": with_times(*map(str, TIMES)),
+    "parquet": parquet(),
+    "parquet, zoned": parquet(time=pa.array([t // 10**6 for t in TIMES], pa.timestamp("ms", "Asia/Tokyo"))),
+    "parquet, naive": parquet(time=pa.array([t // 1000 for t in TIMES], pa.timestamp("us"))),
+    "parquet, numbers": parquet(time=[t / 10**9 for t in TIMES], price=pa.array([1181.52, 0.125], pa.float32())),
+    "parquet, text": parquet(time=pa.array(map(str, TIMES), pa.large_string()), size=["100", "2500"]),
+    "parquet, decimals": parquet(price=[Decimal("1181.520"), Decimal("0.125")], id=[b"\xff", None]),
+    "parquet, categories": parquet(symbol=pa.DictionaryArray.from_arrays([2, 0], ["Ünï", "unused", "NA"])),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_every_form_gives_the_same_trades(tmp_path, form):
+    assert read(tmp_path, SAVED[form]) == EXPECTED
+
+
+def test_times_without_an_offset_follow_the_timezone_across_a_change_of_clocks(tmp_path):
+    rows = read(tmp_path, with_times("2024-03-10 01:59:59", "2024-03-10 03:00:00"), timezone="America/New_York")
+    assert [row[0] for row in rows] == [1710053999 * 10**9, 1710054000 * 10**9]
+
+
+LONG = HEADER + "1704205800250,X,1.5,1\n" * 300_000
+FAULTS = {
+    "text price": (CLEAN.replace("0.125", "abc"), "line 3: price 'abc' is not a number"),
+    "after blank lines": ("title\n" + CLEAN.replace("100\n", "100\n\n,,,\n").replace("2500", "x"), "line 6: size 'x'"),
+    "deep in a file": (LONG + "1704205800250,X,1.5.5,1\n", "line 300002: price '1.5.5'"),
+    "deep with crlf": ((LONG + "soon,X,1,1\n").replace("\n", "\r\n"), "line 300002: time 'soon'"),
+    "short row": (CLEAN + "2024-01-02T14:3", "line 4: expected 4 fields, found 1"),
+    "long row": (CLEAN.replace(",100", ",1,000"), "line 2: expected 4 fields, found 5"),
+    "open quote": (CLEAN.replace("NA", '"NA').replace("Ünï", 'B"'), "line 2: a quoted field"),
+    "wrong columns": ("time,symbol,bid,ask\n1,X,1,2\n", "line 1: missing columns price, size"),
+    "column twice": ("time,symbol,price,Price,size\n", "the column price appears twice"),
+    "empty": ("", "the file is empty"),
+    "binary": (bytes(range(256)), "neither text nor Parquet"),
+    "endless line": (HEADER + "x" * 6_000_000, "line 2: longer than 1 MB"),
+    "not utf-8": (CLEAN.encode("cp1252"), "line 3: symbol .* is not UTF-8"),
+    "day or month": (with_times("01/02/2024 14:30:00", "01/02/2024 14:30:01"), "line 2: .*the year must come first"),
+    "date alone": (with_times("2024-01-02", "2024-01-03"), "line 2: time '2024-01-02' is not an ISO"),
+    "no such day": (with_times("2024-02-28T10:00:00Z", "2024-02-30T10:00:00Z"), "line 3: time '2024-02-30"),
+    "small numbers": (with_times("34200", "34201"), "line 2: time '34200' is not an epoch time"),
+    "digits of a date": (with_times("20240102143000", "20240102143001"), "line 2: .* is not an epoch time"),
+    "rounded by a spreadsheet": (with_times("1.70421E+12", "1.70421E+12"), "line 2: time '1.70421E"),
+    "far future": (with_times("2024-01-02T14:30:00Z", "2250-01-02T14:30:00Z"), "line 3: .*between 1970 and 2200"),
+    "comma of either kind": ("time;symbol;price;size\n1704205800;X;1,125;3\n", "line 2: price '1,125' is ambiguous"),
+    "both decimal marks": ("time;symbol;price;size\n1704205800;X;1.5;3\n1704205801;X;1,5;3\n", "line 3: price '1,5'"),
+    "repeated hour": (with_times("2024-11-03 00:30:00", "2024-11-03 01:30:00"), "line 3: .* occurs twice"),
+    "skipped hour": (with_times("2024-03-10 02:30:00", "2024-03-10 03:30:00"), "line 2: .* does not exist"),
+    "truncated gzip": (gzip.compress(LONG.encode())[:-200], "line [0-9]+: the archive is truncated"),
+    "truncated zip": (zipped(a=CLEAN)[:-30], "the archive is truncated"),
+    "truncated parquet": (parquet()[:-30], "truncated or damaged Parquet"),
+    "parquet text price": (parquet(price=["1", "two"]), "row 2: price 'two' is not a number"),
+    "parquet dates": (parquet(time=pa.array([1, 2], pa.date32())), "not a timestamp"),
+    "parquet float32 time": (parquet(time=pa.array([1.7e9, 1.7e9], pa.float32())), "not a timestamp"),
+    "lean quotes": (zipped(**{"20131007_ibm_Quote_Tick.csv": "1,2,3,4,5,P,0,0\n"}), "not a Lean file of"),
+    "lean text": (
+        zipped(**{"20131007_ibm_Trade_Tick.csv": "1,2,3,P,0,0\n2,x,3,P,0,0\n"}),
+        r"Tick.csv\), line 2: price",
+    ),
+    "tsay date": ("date hour minute second price size\n20100230 9 30 0 1 1\n", "line 2: date '20100230'"),
+    "tsay minute": ("date hour minute second price size\n20100104 9 60 0 1 1\n", "line 2: minute '60'"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_names_file_line_and_cause(tmp_path, fault):
+    content, message = FAULTS[fault]
+    with pytest.raises(InputError, match=f"trades.csv.*{message}"):
+        read(tmp_path, content, timezone="America/New_York")
+
+
+def test_ids_of_any_kind_are_compared_exactly(tmp_path):
+    ids = ["7", "a-1", "7", "a-1", "a-2", "", str(2**64), "9007199254740993", "9007199254740992"]
+    (tmp_path / "a.csv").write_text("time,symbol,price,size,id\n" + "".join(f"1704205800,X,1,1,{i}\n" for i in ids))
+    found = next(Source([tmp_path], None).batches()).id.tolist()
+    assert [found.index(value) for value in found] == [ids.index(text) for text in ids]
+
+
+def test_lean_crypto_and_suspicious_trades(tmp_path):
+    crypto = zipped(**{"20240102_btcusd_tick_trade.csv": "52200250.5,42000.5,0.25\n"})
+    assert read(tmp_path, crypto) == [(TIMES[0] + 500_000, "BTCUSD", 42000.5, 0.25)]
+    stock = zipped(**{"20240102_brk.b_Trade_Tick.csv": "34200250,1815200,5,P,1,0\n34200251,10,5,P,1,1\n"})
+    assert read(tmp_path, stock) == [(TIMES[0], "BRK.B", 181.52, 5)]
+
+
+@settings(max_examples=600)
+@given(
+    st.sampled_from(list(SAVED)),
+    st.lists(st.tuples(st.floats(0, 1), st.binary(max_size=3), st.integers(0, 3)), min_size=1, max_size=3),
+)
+def test_a_damaged_file_gives_trades_or_a_clear_error(tmp_path, form, edits):
+    content = SAVED[form].encode() if isinstance(SAVED[form], str) else SAVED[form]
+    for share, inserted, removed in edits:
+        at = int(share * len(content))
+        content = content[:at] + inserted + content[at + removed :]
+    try:
+        assert all(time > 0 and symbol for time, symbol, *_ in read(tmp_path, content))
+    except InputError as error:
+        assert "trades.csv" in str(error)

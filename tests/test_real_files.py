@@ -1,0 +1,94 @@
+"""Real trades, against figures worked out here in plain Python."""
+
+import zipfile
+from collections import Counter
+from datetime import datetime, timedelta
+from fractions import Fraction
+from itertools import groupby, pairwise
+from math import floor
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow.compute as pc
+import pytest
+
+from helpers import cli_json, read_rows, refusal
+
+IBM = "lean/equity/usa/tick/ibm/20131007_trade.zip"
+CAT, AA = "tsay/taq-cat-t-jan042010.txt", "tsay/taq-aa-t-june72010.txt"
+
+
+def raw_trades(path):
+    """(milliseconds after local midnight, price in cents, size)."""
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            rows = [line.split(",") for line in archive.read(archive.namelist()[0]).decode().split()]
+        return [(int(row[0]), Fraction(row[1]) / 100, int(row[2])) for row in rows]
+    rows = [line.split() for line in path.read_text().splitlines()[1:]]
+    return [(((int(h) * 60 + int(m)) * 60 + int(s)) * 1000, Fraction(p) * 100, int(q)) for _, h, m, s, p, q in rows]
+
+
+@pytest.mark.parametrize(
+    ("name", "symbol", "day"), [(IBM, "IBM", "2013-10-07"), (CAT, "CAT", "2010-01-04"), (AA, "AA", "2010-06-07")]
+)
+def test_a_real_day_gives_the_expected_observations(real_data, tmp_path, name, symbol, day):
+    raw = raw_trades(real_data / name)
+    kept = [trade for trade in raw if 34_200_000 <= trade[0] < 57_600_000]
+    events = {}
+    for time, group in groupby(kept, key=lambda trade: trade[0]):
+        fills = list(group)
+        events[time] = floor(sum(p * q for _, p, q in fills) / sum(q for *_, q in fills) + Fraction(1, 2))
+    closes = {time // 1000: price for time, price in events.items()}
+    minutes = Counter(time // 60_000 for time, *_ in kept)
+
+    account = cli_json("replay", real_data / name, "--out", tmp_path)
+    rows, entry = read_rows(tmp_path), account["symbols"][symbol]
+    assert (account["read"], account["dropped"], entry["tick"]) == (
+        len(raw),
+        {"off_session": len(raw) - len(kept)},
+        0.01,
+    )
+    midnight = datetime.fromisoformat(day).replace(tzinfo=ZoneInfo("America/New_York"))
+    for end, trade in (("first", kept[0]), ("last", kept[-1])):
+        assert datetime.fromisoformat(entry[end]) == midnight + timedelta(milliseconds=trade[0])
+    assert rows["durations"]["value"].to_pylist() == [(b - a) / 1000 for a, b in pairwise(events)]
+    assert rows["counts"]["value"].to_pylist() == [minutes[minute] for minute in range(570, 960)]
+    changes = [b - a for a, b in pairwise(closes.values())]
+    assert len(changes) - 30 < len(rows["ticks"]) <= len(changes)  # the first few wait for the tick size
+    assert rows["ticks"]["value"].to_pylist() == changes[-len(rows["ticks"]) :]
+
+    assert np.median(rows["durations"]["intensity"]) / (len(events) / 23_400) == pytest.approx(1.5, abs=0.75)
+    assert np.mean(rows["counts"]["intensity"]) == pytest.approx(len(kept) / 23_400, rel=0.15)
+    assert np.sqrt(np.mean(np.square(rows["ticks"]["volatility"]))) == pytest.approx(np.std(changes), rel=0.25)
+
+
+def test_all_lean_and_tsay_files_replay_to_finite_rows(real_data, tmp_path):
+    account = cli_json("replay", real_data / "lean", real_data / "tsay", "--out", tmp_path)
+    assert (len(account["files"]), len(account["skipped"]), account["dropped"]["invalid_size"]) == (15, 1, 147)
+    ticks = {symbol: entry["tick"] for symbol, entry in account["symbols"].items() if entry["trades"] > 50}
+    assert ticks == {symbol: 0.1 if symbol.startswith("GC") else 0.01 for symbol in ticks}
+    for table in read_rows(tmp_path).values():
+        assert all(np.isfinite(column).all() for column in table.columns[2:])
+    ibm = read_rows(tmp_path)["durations"].filter(pc.field("symbol") == "IBM")
+    assert pc.max(ibm["value"]).as_py() < 300  # three days, and no night among the durations
+
+
+def test_days_named_out_of_order_are_read_in_order(real_data):
+    days = sorted((real_data / IBM).parent.iterdir())
+    assert cli_json("inspect", *reversed(days)) == cli_json("inspect", (real_data / IBM).parent)
+
+
+def test_parameters_fitted_on_one_day_serve_the_next(real_data, tmp_path):
+    cli_json("fit", real_data / IBM, "--out", tmp_path / "ibm.json")
+    account = cli_json("replay", (real_data / IBM).with_name("20131009_trade.zip"), "--params", tmp_path / "ibm.json")
+    streams = account["symbols"]["IBM"]["streams"]
+    assert [score["warmup_rows"] for score in streams.values()] == [0, 0, 0]
+    assert all(abs(score["pearson_mean"]) < 0.3 for score in streams.values())
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["tsay/taq-cat-cpch-jan042010.txt", "tardis/huobi-dm-swap_quotes_BTC-USD.csv", "binance/ADABTC-1m-2021-11-27.csv"],
+)
+def test_files_that_are_not_trades_are_refused(real_data, name):
+    assert name in refusal("inspect", real_data / name)
