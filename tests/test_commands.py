@@ -254,8 +254,15 @@ def test_a_terminal_shows_progress_on_stderr_alone(large_csv):
 
 
 def test_help_does_not_load_the_numerical_stack():
-    program = "import sys, streamfilter.cli; print(sorted({'numpy', 'numba', 'pyarrow', 'aiohttp', 'rich'} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+    program = "import sys, streamfilter.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert {"click", "numpy", "numba", "pyarrow", "aiohttp", "rich"} & set(loaded) == {"click"}
+
+
+def test_a_symbol_that_the_terminal_cannot_encode_is_escaped(tmp_path):
+    (tmp_path / "t.csv").write_text("time,symbol,price,size\n1704205800,Zoë,1,1\n", "utf-8")
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    assert rb"Zo\xeb" in subprocess.check_output([COMMAND, "inspect", tmp_path / "t.csv"], env=environment)
 
 
 def test_the_core_imports_no_adapter():

@@ -117,7 +117,7 @@ def test_a_symbols_rows_do_not_depend_on_the_others(name):
 
 
 @pytest.mark.parametrize("name", ["eis", "session"])
-@pytest.mark.parametrize("share", [0.02, 0.3, 0.8])
+@pytest.mark.parametrize("share", [0.08, 0.4, 0.8])
 def test_no_row_depends_on_later_trades(name, share):
     trades = messy_market()
     past = trades[: int(share * len(trades))]

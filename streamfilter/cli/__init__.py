@@ -1,5 +1,6 @@
 """The `streamfilter` command. Commands import the numerical stack only when they run, so help is instant."""
 
+import io
 import os
 import signal
 import sys
@@ -17,6 +18,8 @@ class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         # Our matrices are tiny: BLAS threads would only spin on another core.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # a symbol may not exist in the locale
         # As an exception, so that unfinished outputs are removed on the way out.
         signal.signal(signal.SIGTERM, lambda *_: sys.exit("Terminated."))
         try:

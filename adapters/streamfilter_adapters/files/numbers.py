@@ -72,12 +72,12 @@ def read_ids(column: Column) -> np.ndarray:
     return np.array([_as_id(text) for text in cells.to_pylist()], np.int64)
 
 
-_WHOLE, _ROUNDED = re.compile(r"-?[0-9]{1,19}"), re.compile(r"\d(\.\d+)?[eE]\+\d+")
+_WHOLE, _ROUNDED = re.compile(r"(-?[0-9]{1,19})(\.0*)?"), re.compile(r"\d(\.\d+)?[eE]\+\d+")
 
 
 def _as_id(text: str | None) -> int:
     if text is None or _ROUNDED.fullmatch(text):  # a spreadsheet's 1.23E+15 no longer tells trades apart
         return NO_ID
-    if _WHOLE.fullmatch(text) and abs(int(text)) < 2**63:
-        return int(text)
+    if (whole := _WHOLE.fullmatch(text)) and abs(int(whole[1])) < 2**63:
+        return int(whole[1])
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)
