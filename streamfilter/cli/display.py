@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from streamfilter.kernels.jit import nothing_is_cached
 from streamfilter.settings import Settings
 
 if TYPE_CHECKING:
@@ -47,6 +48,8 @@ def warn(message: str) -> None:
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     console = _console(stderr=True)
+    if nothing_is_cached():
+        label += " (the first run compiles, which takes some seconds)"
     with Progress(console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4) as bar:
         task = bar.add_task(label, total=1.0)
         yield lambda share: bar.update(task, completed=share)

@@ -45,6 +45,11 @@ def cache_folder() -> str | None:
     return None
 
 
+def nothing_is_cached() -> bool:
+    folder = cache_folder()
+    return folder is None or not any(Path(folder).glob("*/*.nbi"))
+
+
 def kernel(function: F) -> F:
     """Compile an entry point from Python, once for each combination of argument types."""
     folder, previous = cache_folder(), numba.config.CACHE_DIR

@@ -43,19 +43,16 @@ class Autoregressions(NamedTuple):
 
     def draw(self, rng: np.random.Generator, size: int, before: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """States (coordinate × time) and the last components, which as `before` continue the path."""
-        from scipy.signal import lfilter  # slow to import
+        from scipy.linalg import solve_banded  # loads far sooner than scipy.signal's filters
 
         if before is None:
             before = rng.normal(0.0, self.stationary_sd())
-        shocks = rng.standard_normal((size, len(self.phi))).T
-        components = np.array(
-            [
-                lfilter([sigma], [1.0, -phi], shock, zi=[phi * start])[0]
-                for phi, sigma, shock, start in zip(self.phi, self.sigma, shocks, before, strict=True)
-            ]
-        )
-        states = np.array(self.level)[:, None] + np.array(self.loadings) @ components
-        return states, components[:, -1] if size else before
+        shocks = np.vstack((before, rng.standard_normal((size, len(self.phi))) * self.sigma)).T
+        # xₜ − φ·xₜ₋₁ = shockₜ is a bidiagonal system.
+        bands = (np.repeat([[1.0], [-phi]], size + 1, axis=1) for phi in self.phi)
+        components = np.array([solve_banded((1, 0), *system) for system in zip(bands, shocks, strict=True)])
+        states = np.array(self.level)[:, None] + np.array(self.loadings) @ components[:, 1:]
+        return states, components[:, -1]
 
 
 @cache
