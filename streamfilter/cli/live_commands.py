@@ -28,7 +28,7 @@ def _url(*schemes: str) -> Any:
             raise ValueError(f"{text!r} is not a URL that starts with {' or '.join(f'{s}://' for s in schemes)}")
         return text
 
-    return checked
+    return options.parsed_by(checked)
 
 
 def _announce(listener: "socket") -> None:

@@ -15,6 +15,18 @@ PATH = click.Path(path_type=Path)
 SEED = click.IntRange(0, 2**63 - 1)
 
 
+def parsed_by(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """An option's type. Some releases of click would drop the message of a ValueError."""
+
+    def convert(text: str) -> Any:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise click.BadParameter(str(error)) from None
+
+    return convert
+
+
 def _together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
     def apply(command: F) -> F:
         for decorator in reversed(decorators):
@@ -65,7 +77,7 @@ max_sigma = click.option(
 )
 listen = click.option(
     "--listen",
-    type=_address,
+    type=parsed_by(_address),
     default="127.0.0.1:9713",
     show_default=True,
     metavar="HOST:PORT",
@@ -80,20 +92,25 @@ aggregation = _together(
         metavar="[SYMBOL=]SIZE",
         help="Tick size, if not to be inferred. Repeatable.",
     ),
-    click.option("--bin", type=parse_span, metavar="SPAN", help="Width of a count's bin.  [default: 60s]"),
-    click.option("--tick-bin", type=parse_span, metavar="SPAN", help="Width of a tick change's bin.  [default: 1s]"),
+    click.option("--bin", type=parsed_by(parse_span), metavar="SPAN", help="Width of a count's bin.  [default: 60s]"),
+    click.option(
+        "--tick-bin", type=parsed_by(parse_span), metavar="SPAN", help="Width of a tick change's bin.  [default: 1s]"
+    ),
     click.option(
         "--timezone",
-        type=lambda name: zone(name).key,
+        type=parsed_by(lambda name: zone(name).key),
         metavar="ZONE",
         help="Zone of --session, and of times written without an offset.",
     ),
     click.option(
-        "--session", type=_session, metavar="HH:MM-HH:MM|24h", help="Trading hours; other trades are dropped."
+        "--session",
+        type=parsed_by(_session),
+        metavar="HH:MM-HH:MM|24h",
+        help="Trading hours; other trades are dropped.",
     ),
     click.option(
         "--max-gap",
-        type=parse_span,
+        type=parsed_by(parse_span),
         metavar="SPAN",
         help="A longer silence is missing data.  [default: adapts, 30m to 6h]",
     ),

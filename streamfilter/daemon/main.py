@@ -13,6 +13,7 @@ from socket import socket
 from typing import Any
 
 import aiohttp
+import msgspec
 import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar
@@ -70,7 +71,7 @@ class Daemon:
                     return await self._venue.tick_sizes(http, rest_url.rstrip("/"))
             except InputError:
                 raise
-            except (aiohttp.ClientError, OSError, ValueError) as error:
+            except (aiohttp.ClientError, OSError, ValueError, msgspec.DecodeError) as error:
                 cause = str(error) or type(error).__name__
         log.info("running without REST (%s): unknown tick sizes will be inferred from prices", cause)
         return {}
