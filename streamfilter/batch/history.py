@@ -20,7 +20,7 @@ class History:
         self.count, self.tick = 0, tick
         self._calendar, self._tally = calendar, SeasonTally(calendar)
         self._block, self._stride = capacity // _BLOCKS, 1
-        self._blocks: dict[int, list[np.ndarray]] = {}  # by number; rows are (value, steps so far, phase)
+        self._blocks: dict[int, np.ndarray] = {}  # by number; rows are (value, steps so far, phase)
         self._recent = np.empty((0, 3))
 
     def add(self, observations: Observations) -> None:
@@ -38,14 +38,17 @@ class History:
                 self._blocks = {n: block for n, block in self._blocks.items() if n % self._stride == 0}
             part, rows = rows[: self._block - used], rows[self._block - used :]
             if number % self._stride == 0:
-                self._blocks.setdefault(number, []).append(part.copy())
+                if not used:
+                    self._blocks[number] = np.full((self._block, 3), np.nan)
+                self._blocks[number][used : used + len(part)] = part
             self.count += len(part)
 
     def season(self) -> tuple[float, ...]:
         return self._tally.estimate()
 
     def sample(self, season: tuple[float, ...]) -> Sample:
-        return self._as_sample(np.concatenate([part for block in self._blocks.values() for part in block]), season)
+        rows = np.concatenate(list(self._blocks.values()))
+        return self._as_sample(rows[~np.isnan(rows[:, 0])], season)
 
     def recent(self, season: tuple[float, ...]) -> Sample:
         return self._as_sample(self._recent, season)

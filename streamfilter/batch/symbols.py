@@ -52,4 +52,5 @@ def symbol_parameters(market: Market, symbol: str, outcomes: dict[str, Outcome])
         return StreamParameters(fit.model, outcome.season, FitRecord(fit.observations, fit.loglik, fit.converged))
 
     tape = market.tapes[symbol]
-    return SymbolParameters(tape.calendar, tape.tick, *(stored(outcomes[stream]) for stream in STREAMS))
+    tick = tape.tick if outcomes["ticks"].fit else None  # else it rests on too few prices to bind later runs
+    return SymbolParameters(tape.calendar, tick, *(stored(outcomes[stream]) for stream in STREAMS))

@@ -18,14 +18,14 @@ from streamfilter.models.skellam import Skellam
 class Start(NamedTuple):
     model: Model  # a slow and very wide state, which finds any market's scale within a few observations
     first_fit: int  # observations
+    growth: int  # the next fit comes when the past is this many times as long
 
 
 STARTS = {
-    "durations": Start(SCD(level=0.0, phi=0.9995, sigma=0.08, shape=0.7), 500),
-    "ticks": Start(Skellam(2.0, (0.9995, 0.9995), (0.1, 0.1), zero=0.1, shared=True), 300),
-    "counts": Start(Counts(level=3.0, phi=0.995, sigma=0.25, dispersion=0.3), 60),
+    "durations": Start(SCD(level=0.0, phi=0.9995, sigma=0.08, shape=0.7), 500, 4),
+    "ticks": Start(Skellam(2.0, (0.9995, 0.9995), (0.1, 0.1), zero=0.1, shared=True), 300, 4),
+    "counts": Start(Counts(level=3.0, phi=0.995, sigma=0.25, dispersion=0.3), 60, 2),
 }
-_GROWTH = 4  # the next fit comes when the past is this many times as long
 _CAPACITY = 4096
 
 
@@ -81,7 +81,7 @@ class Learner:
         new_day = day != self._day and count - self._last_fit >= self._first_fit
         self._day = day
         if grown:
-            self._next_fit *= _GROWTH
+            self._next_fit *= STARTS[self._stream].growth
         if (grown or new_day) and self._pending is None:
             season, self._last_fit = self.history.season(), count
             self._pending = self._submit(

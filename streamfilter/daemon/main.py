@@ -55,8 +55,8 @@ class Daemon:
                 await together(follow(self._venue, url, live, self._status), live.digest(), live.keep_time())
 
     def _new_market(self, venue_ticks: dict[str, float]) -> LiveMarket:
-        """The venue's tick size yields to the user's, and to the one that a stored model was fitted in."""
-        stored = {symbol for symbol, entry in self._parameters.symbols.items() if entry.ticks}
+        """The venue's tick size yields to the user's, and to the parameter file's."""
+        stored = {symbol for symbol, entry in self._parameters.symbols.items() if entry.tick}
         unset = {
             name: tick for name, tick in venue_ticks.items() if not self._settings.tick_of(name) and name not in stored
         }
