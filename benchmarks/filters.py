@@ -1,21 +1,16 @@
-"""Time per event of each filter beside the scalar peer, on one core, with its error against the exact grid."""
+"""Time per event of each filter beside the scalar peer, on one core."""
 
 import os
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import streamfilter as sf
 from scalar_peer import scalar_bootstrap
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from grid import grid_filter
-
-EVENTS, SCORED, ROUNDS, PARTICLES = 20_000, 10_000, 7, 1024
+EVENTS, ROUNDS, PARTICLES = 10_000, 21, 1024
 SCD = sf.SCD(level=0.0, phi=0.98, sigma=0.11, shape=0.97)
 MODELS = {
     "SCD": SCD,
@@ -35,29 +30,25 @@ def ours(name: str, method: str, ys: np.ndarray) -> tuple[np.ndarray, float]:
     return rows.state_mean, rows.loglik
 
 
+RUNS: dict[tuple[str, str], Run] = {("SCD", "scalar peer"): peer}
+RUNS |= {(name, method): partial(ours, name, method) for name in MODELS for method in ("particle", "eis")}
+
+
 def main() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     data = {name: model.simulate(EVENTS, seed=1).astype(float) for name, model in MODELS.items()}
-    runs: dict[tuple[str, str], Run] = {("SCD", "scalar peer"): peer}
-    runs |= {(name, method): partial(ours, name, method) for name in MODELS for method in ("particle", "eis")}
-    seconds: dict[tuple[str, str], list[float]] = {case: [] for case in runs}
+    seconds: dict[tuple[str, str], list[float]] = {case: [] for case in RUNS}
     for _ in range(1 + ROUNDS):  # interleaved, so that a slow spell hits all alike; the first round compiles
-        for case, run in runs.items():
+        for case, run in RUNS.items():
             start = time.perf_counter()
             run(data[case[0]])
             seconds[case].append(time.perf_counter() - start)
     cost = {case: float(np.median(times[1:])) / EVENTS for case, times in seconds.items()}
-    exact = {name: grid_filter(model, data[name][:SCORED]) for name, model in MODELS.items()}
-
-    print("| model | filter | µs per event | times the peer | RMSE, posterior sds | log-likelihood error per event |")
-    print("|---|---|---|---|---|---|")
-    for (name, method), run in runs.items():
-        means, loglik = run(data[name][:SCORED])
-        rmse = np.sqrt(np.mean(((means - exact[name].state_mean) / exact[name].state_sd) ** 2))
+    print("| model | filter | µs per event | times the peer |\n|---|---|---|---|")
+    for name, method in RUNS:
         ratio = f"{cost['SCD', 'scalar peer'] / cost[name, method]:.1f}" if name == "SCD" else ""
-        error = (loglik - exact[name].loglik) / SCORED
-        print(f"| {name} | {method} | {cost[name, method] * 1e6:.3g} | {ratio} | {rmse:.3f} | {error:+.5f} |")
+        print(f"| {name} | {method} | {cost[name, method] * 1e6:.3g} | {ratio} |")
 
 
 if __name__ == "__main__":

@@ -15,10 +15,11 @@ import numpy as np
 from streamfilter.filters.rows import record
 from streamfilter.kernels.elementary import exp
 from streamfilter.kernels.jit import kernel, step
-from streamfilter.kernels.lanes import at_least, filled, largest, load, single, store, total, where
+from streamfilter.kernels.lanes import at_least, at_most, filled, largest, load, single, store, total, where
 from streamfilter.kernels.matrix import (
     add_to_last,
     cholesky,
+    dimension,
     identity,
     inner,
     inverse,
@@ -32,14 +33,15 @@ from streamfilter.kernels.matrix import (
     write,
 )
 from streamfilter.kernels.random import RESAMPLING_SLOT, Key, normal_pair, uniform
-from streamfilter.kernels.trace import Lanes, Matrix, traced
-from streamfilter.kernels.value import WIDTH
+from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
+from streamfilter.kernels.value import U32, WIDTH
 from streamfilter.models.density import Density
 from streamfilter.models.process import Process, over
 
 MOST_PARTICLES = 2**22
 _WEIGHTLESS = -1e37  # a log weight
 _NEGLIGIBLE = -40.0  # smaller weights count as 0, which keeps slow denormal numbers out of the sums
+_SIDE, _SORT_EVERY = 24, 8  # cells along an axis; events
 
 
 class Cloud(NamedTuple):
@@ -51,6 +53,7 @@ class Cloud(NamedTuple):
     covariance: np.ndarray
     spare: np.ndarray  # room for shocks, and for resampling
     parents: np.ndarray
+    cells: np.ndarray  # room for sorting
 
 
 def start_particles(process: Process, count: int) -> Cloud:
@@ -65,12 +68,13 @@ def start_particles(process: Process, count: int) -> Cloud:
         covariance=np.zeros((dimension, dimension)),
         spare=np.zeros((dimension, padded), np.float32),
         parents=np.zeros(count + 1, np.uint32),
+        cells=np.zeros(padded + _SIDE**2 + 1, np.uint32),
     )
 
 
 @traced
 def _store_antithetic(shocks: Any, start: int, normals: Lanes) -> None:
-    """Neighbours get opposite shocks, which halves the cost of random numbers."""
+    """Neighbours get opposite shocks, which halves the cost of random numbers and cancels some noise."""
     signs = normals.constants([1.0, -1.0] * (WIDTH // 2), normals.element)
     for half in (0, WIDTH):
         store(shocks, start + half, normals.shuffle([(half + lane) // 2 for lane in range(WIDTH)]) * signs)
@@ -159,8 +163,24 @@ def _summarise(density: Density, centre: Matrix, cloud: Cloud, peak: float, orig
 
 
 @step
+def _gather(values: np.ndarray, cloud: Cloud) -> None:
+    """Replace each value by its parent's."""
+    for i in range(len(cloud.parents) - 1):
+        cloud.spare[0, i] = values[cloud.parents[i]]
+    for i in range(len(cloud.parents) - 1):
+        values[i] = cloud.spare[0, i]
+
+
+@traced
+def _cell(distances: Points) -> Lanes:
+    """The place along the snake, for distances from the centre measured in cells. NaN goes to an edge."""
+    row, column = (where(x > -_SIDE / 2, at_most(x + _SIDE / 2, _SIDE - 1), 0.0).to(U32) for x in distances[[0, -1]])
+    return row * _SIDE + where((row & 1) > 0, _SIDE - 1 - column, column)
+
+
+@step
 def _resample(cloud: Cloud, mass: float, offset: float) -> None:
-    particles, log_weights, weights, _, _, _, spare, parents = cloud
+    weights, parents = cloud.weights, cloud.parents
     count = len(parents) - 1
     # Without branches: each particle marks where its offspring end, and a running maximum fills the rest.
     for i in range(count + 1):
@@ -171,13 +191,36 @@ def _resample(cloud: Cloud, mass: float, offset: float) -> None:
         parents[np.uint32(min(int(position), count))] = i + 1
     for i in range(count):
         parents[i] = parent = max(parent, parents[i])
-    for axis in range(len(particles)):
-        for i in range(count):
-            spare[axis, i] = particles[axis, parents[i]]
-        for i in range(count):
-            particles[axis, i] = spare[axis, i]
+    for axis in range(len(cloud.particles)):
+        _gather(cloud.particles[axis], cloud)
     for i in range(count):
-        log_weights[i], weights[i] = 0.0, 1.0
+        cloud.log_weights[i], weights[i] = 0.0, 1.0
+
+
+@step
+def _sort(cloud: Cloud, mean: Matrix, covariance: Matrix) -> None:
+    """Order the particles along a snake through a grid, so that neighbours in memory are close in space.
+
+    Their opposite shocks then nearly cancel. A scalar state is accurate enough without this cost.
+    """
+    count, padded = len(cloud.parents) - 1, len(cloud.weights)
+    cells, starts = cloud.cells[:padded], cloud.cells[padded:]
+    unscale = inverse(cholesky(covariance)) * (_SIDE / 6.0)
+    for start in range(0, padded, WIDTH):
+        store(cells, start, _cell(unscale @ (load_points(cloud.particles, start, mean) - mean)))
+    for cell in range(len(starts)):
+        starts[cell] = 0
+    for i in range(count):
+        starts[cells[i] + 1] += 1
+    for cell in range(1, len(starts)):
+        starts[cell] += starts[cell - 1]
+    for i in range(count):
+        cloud.parents[starts[cells[i]]] = i
+        starts[cells[i]] += 1
+    for axis in range(len(cloud.particles)):
+        _gather(cloud.particles[axis], cloud)
+    _gather(cloud.log_weights, cloud)
+    _gather(cloud.weights, cloud)
 
 
 @kernel
@@ -214,6 +257,8 @@ def run_particles(
         mean = prior_mean + move
         prediction = (y_mean, y_variance, below / prior_mass, peak + math.log(mass / prior_mass))
         record(out, t, density, key, event + t, ys[t], prediction, (last(level + mean), last(covariance)), gauges)
+        if dimension(level) > 1 and (event + t) % _SORT_EVERY == 0:
+            _sort(cloud, mean, covariance)
         if ess < 0.5 * count:
             _resample(cloud, mass, uniform(key, event + t, RESAMPLING_SLOT))
             mass = count

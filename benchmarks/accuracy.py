@@ -1,0 +1,32 @@
+"""Each filter's error against the tests' exact grid filter, over many simulated samples."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from filters import MODELS, RUNS
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from grid import grid_filter
+
+SEEDS, EVENTS = range(100, 150), 5000
+
+
+def main() -> None:
+    errors: dict[tuple[str, str], list[tuple[float, float]]] = {case: [] for case in RUNS}
+    for seed in SEEDS:
+        data = {name: model.simulate(EVENTS, seed).astype(float) for name, model in MODELS.items()}
+        exact = {name: grid_filter(model, data[name]) for name, model in MODELS.items()}
+        for (name, method), run in RUNS.items():
+            means, loglik = run(data[name])
+            rmse = np.sqrt(np.mean(((means - exact[name].state_mean) / exact[name].state_sd) ** 2))
+            errors[name, method].append((rmse, abs(loglik - exact[name].loglik) / EVENTS))
+    print("| model | filter | RMSE: mean | worst | log-likelihood error per event: worst |\n" + "|---" * 5 + "|")
+    for (name, method), found in errors.items():
+        mean, worst = np.mean(found, axis=0), np.max(found, axis=0)
+        print(f"| {name} | {method} | {mean[0]:.3f} | {worst[0]:.3f} | {worst[1]:.5f} |")
+
+
+if __name__ == "__main__":
+    main()
