@@ -22,10 +22,15 @@ def main() -> None:
             means, loglik = run(data[name])
             rmse = np.sqrt(np.mean(((means - exact[name].state_mean) / exact[name].state_sd) ** 2))
             errors[name, method].append((rmse, abs(loglik - exact[name].loglik) / EVENTS))
-    print("| model | filter | RMSE: mean | worst | log-likelihood error per event: worst |\n" + "|---" * 5 + "|")
+    print(
+        "| model | filter | RMSE: mean | worst | samples over the limit | worst log-likelihood error |\n"
+        + "|---" * 6
+        + "|"
+    )
     for (name, method), found in errors.items():
         mean, worst = np.mean(found, axis=0), np.max(found, axis=0)
-        print(f"| {name} | {method} | {mean[0]:.3f} | {worst[0]:.3f} | {worst[1]:.5f} |")
+        over = sum(rmse > (0.05 if method == "eis" else 0.07) for rmse, _ in found)
+        print(f"| {name} | {method} | {mean[0]:.3f} | {worst[0]:.3f} | {over} | {worst[1]:.5f} |")
 
 
 if __name__ == "__main__":

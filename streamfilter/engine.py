@@ -55,8 +55,10 @@ class Engine:
 
     def intensity(self, symbol: str, stream: str, now: int) -> float:
         """Of the durations or counts stream, per second, given that the symbol was silent up to `now`."""
-        row = self.latest[symbol, stream]
-        silence = (now - max(row["time"], self.market.tapes[symbol].last)) / SECOND
+        row, tape = self.latest[symbol, stream], self.market.tapes[symbol]
+        if not tape.calendar.continuous and now < tape.calendar.window(now).open:
+            return 0.0
+        silence = (now - max(row["time"], tape.last)) / SECOND
         return self.streams[symbol, stream].intensity_after(row, silence)
 
     def _filter(self, found: Iterable[tuple[str, Observations]]) -> list[Block]:

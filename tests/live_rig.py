@@ -1,6 +1,7 @@
 """The real daemon as a process, and a scripted venue for it, on loopback."""
 
 import json
+import os
 import queue
 import re
 import subprocess
@@ -95,7 +96,9 @@ def rest_server(status, body):
 class Daemon:
     def __init__(self, *arguments, env=None):
         command = [COMMAND, *map(str, arguments), "--listen", "127.0.0.1:0"]
-        self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=env)
+        self.process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=env, process_group=0
+        )
         self.url = re.search(r"http://[\d.:]+", self.process.stdout.readline())[0]
 
     def __enter__(self):
@@ -121,7 +124,7 @@ class Daemon:
 
     def stop(self, number):
         """Expects a clean exit, and gives the log."""
-        self.process.send_signal(number)
+        os.killpg(self.process.pid, number)  # the whole group, as a terminal or systemd does
         log = self.process.communicate(timeout=10)[1]
         assert (self.process.returncode, "Traceback" in log, "leaked" in log) == (0, False, False), log
         return log

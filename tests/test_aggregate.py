@@ -96,7 +96,8 @@ def test_a_night_is_neither_a_duration_nor_a_zero_count_nor_a_price_change():
 
 def test_a_night_is_recognised_without_a_calendar():
     day = np.arange(OPEN + 5, CLOSE, 20)
-    pairs, _ = aggregate(trades_at(np.append(day, day + DAY)))
+    pairs, account = aggregate(trades_at(np.append(day, day + DAY)))
+    assert account["symbols"]["X"]["gaps"] == 1
     assert {value for _, value in pairs["durations"]} == {20}
     assert {value for _, value in pairs["counts"]} == {3}
 
@@ -174,6 +175,19 @@ def test_prints_between_ticks_do_not_shrink_the_tick():
 
 def test_a_price_that_rests_on_a_round_number_does_not_inflate_the_tick():
     assert infer_tick(np.random.default_rng(0).choice([13.9, 13.91, 14.0], 2000, p=[0.9, 0.098, 0.002])) == 0.01
+
+
+@pytest.mark.parametrize("wrong", [999_999.99, 1e9, 1e29, 1e-9])
+@pytest.mark.parametrize("where", [0, 500])
+def test_one_wild_print_does_not_change_the_tick(wrong, where):
+    prices = 20 + 0.01 * np.random.default_rng(0).integers(-1, 2, 1000).cumsum()
+    prices[where] = wrong
+    assert infer_tick(prices) == 0.01
+
+
+def test_prices_that_were_once_float32_show_their_tick():
+    prices = 181.52 + 0.01 * np.random.default_rng(0).integers(-1, 2, 1000).cumsum()
+    assert infer_tick(prices.astype(np.float32).astype(float)) == 0.01
 
 
 def test_a_tick_that_shows_late_is_still_found():

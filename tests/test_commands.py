@@ -142,6 +142,30 @@ def test_a_file_that_is_newest_first_is_refused(tmp_path):
     assert "out of time order" in cli("inspect", tmp_path / "t.csv").stderr
 
 
+def test_a_wrong_timestamp_is_pointed_out_and_does_not_reorder_files(tmp_path):
+    header, *lines = CSV.read_text().splitlines()
+    (tmp_path / "1.csv").write_text("\n".join([header, *lines[:1000]]))
+    (tmp_path / "2.csv").write_text("\n".join([header, "2000-01-01 00:00:00Z,CSV01,1,1,0", *lines[1000:]]))
+    assert cli_json("inspect", tmp_path)["dropped"] == {"late": 1}
+    (tmp_path / "2.csv").write_text("\n".join([header, "2025-01-01 00:00:07Z,CSV01,1,1,0", *lines[1000:]]))
+    assert "'CSV01' reaches 2025-01-01T00:00:07Z" in cli("inspect", tmp_path).stderr
+
+
+def test_whatever_fit_writes_can_be_replayed_and_doubts_are_repeated(tmp_path):
+    rng = np.random.default_rng(0)
+    prices = 50 + 0.01 * rng.integers(-1, 2, 1500).cumsum() + 50 * (np.arange(1500) == 700)
+    rows = [f"{1704205800 + i + 1e-4 * rng.random():.6f},A,{price:.2f},1" for i, price in enumerate(prices)]
+    (tmp_path / "t.csv").write_text(
+        "\n".join(["time,symbol,price,size", *rows, "1704205800,B,50,1", "1704205801,B,51,1"])
+    )
+    fitted = cli_json("fit", tmp_path / "t.csv", "--out", tmp_path / "p.json", "--skellam", "independent")["parameters"]
+    assert fitted == json.loads((tmp_path / "p.json").read_text())
+    assert "tick" not in fitted["symbols"]["B"]
+    result = cli("replay", tmp_path / "t.csv", "--params", tmp_path / "p.json")
+    assert result.exit_code == 0
+    assert "did not converge: A durations" in result.stderr
+
+
 def test_symbols_stay_text_in_the_summary(tmp_path):
     (tmp_path / "t.csv").write_text(CSV.read_text().replace("CSV01", "[/b]:smile:").replace("CSV02", "../\x1b[2J"))
     result = cli("replay", tmp_path / "t.csv", "--out", tmp_path / "rows")

@@ -127,6 +127,10 @@ def test_it_reconnects_and_an_outage_is_neither_silence_nor_a_duration(venue):
 
         venue.available = True
         connection = venue.accept()
+        eventually(
+            lambda: daemon.metric("intensity_per_second", stream="durations", **BTC) < before["BTCUSDT"]["intensity"]
+        )
+        assert daemon.metric("silence_seconds", **BTC) < before["BTCUSDT"]["silence"] + 3
         for number, moment in ((99, THEN + 4000), (100, THEN + 600_100), (101, THEN + 600_350)):
             connection.send(frame(number, moment))
         after = daemon.wait_for_trades(103)["symbols"]["BTCUSDT"]
@@ -135,6 +139,33 @@ def test_it_reconnects_and_an_outage_is_neither_silence_nor_a_duration(venue):
         assert after["observations"]["counts"] == before["BTCUSDT"]["observations"]["counts"]
         assert daemon.metric("feed_reconnects_total") >= 2
         daemon.stop(SIGTERM)
+
+
+def test_a_socket_that_stalls_is_replaced_and_a_mute_symbol_shows_as_silent(venue):
+    with run(venue) as daemon:
+        stalled = venue.accept()
+        eventually(lambda: daemon.metric("silence_seconds", **BTC) > 0.5)
+        stalled.protocol.send_frame = lambda frame: None  # the socket stays open, but no pong comes
+        venue.accept()
+        stalled.socket.close()
+        assert "stalled" in daemon.stop(SIGTERM)
+
+
+def test_one_timestamp_in_the_future_costs_only_itself(venue):
+    with run(venue) as daemon:
+        connection, now = venue.accept(), time.time() * 1000
+        for number in range(20):
+            connection.send(frame(number, now + number + 3_600_000 * (number == 10)))
+        assert daemon.wait_for_trades(20)["dropped"] == {"invalid_time": 1}
+
+
+@pytest.mark.parametrize("number", [SIGINT, SIGTERM])
+def test_a_signal_to_the_group_while_the_fitter_starts_is_a_clean_stop(venue, number):
+    with run(venue) as daemon:
+        send_market(venue.accept(), 600, mean_wait=200)
+        daemon.wait_for_trades(600)
+        time.sleep(0.15)
+        assert "failed" not in daemon.stop(number)
 
 
 def test_bad_frames_are_counted_and_poison_nothing(venue):

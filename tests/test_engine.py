@@ -183,14 +183,26 @@ def test_intensity_falls_during_silence_as_bayes_rule_says(method):
     engine = Engine(Settings(method=method), market.truth(Settings()))
     list(engine.process(market.next_seconds(600)))
     last, row = engine.market.tapes["SIM01"].last, engine.latest["SIM01", "durations"]
-    model, theta = engine.streams["SIM01", "durations"].parameters.model, np.linspace(-8, 12, 20_001)
+    model, theta = engine.streams["SIM01", "durations"].parameters.model, np.linspace(-20, 25, 40_001)
     for silence in (0, 1, 10, 100, 10_000):
-        logs = stats.norm.logpdf(theta, row["state_mean"], row["state_sd"]) - (silence / np.exp(theta)) ** model.shape
+        steady, jumped = (stats.norm.logpdf(theta, row["state_mean"], np.hypot(row["state_sd"], sd)) for sd in (0, 2))
+        logs = np.logaddexp(steady, np.log(1e-4) + jumped) - (silence / np.exp(theta)) ** model.shape
         expected = np.average(np.exp(-theta), weights=np.exp(logs - logs.max())) / stats.weibull_min(model.shape).mean()
         assert engine.intensity("SIM01", "durations", last + silence * SECOND) == pytest.approx(expected, rel=1e-3)
     by_counts = [engine.intensity("SIM01", "counts", last + silence * SECOND) for silence in (0, 10, 50)]
     assert by_counts[0] == pytest.approx(engine.latest["SIM01", "counts"]["intensity"], rel=1e-3)
     assert by_counts[0] > by_counts[1] > by_counts[2]
+
+
+def test_a_steady_symbol_that_halts_is_soon_shown_as_halted_and_a_closed_one_as_zero():
+    engine = Engine(Settings(session="00:00-01:00"))
+    list(engine.process(trades_at(np.random.default_rng(0).exponential(1 / 50, 10_000).cumsum())))
+    silences = np.geomspace(0.001, 3000, 200)
+    rates = [engine.intensity("X", "durations", engine.market.tapes["X"].last + int(s * SECOND)) for s in silences]
+    assert rates[0] == pytest.approx(50, rel=0.2)
+    assert np.all(np.diff(rates) < 0)
+    assert np.all(rates * silences < 15)  # trades that should have come, and did not
+    assert [engine.intensity("X", stream, MIDNIGHT + HOUR) for stream in ("durations", "counts")] == [0, 0]
 
 
 @pytest.mark.parametrize("method", ["eis", "particle"])

@@ -54,6 +54,34 @@ def test_tick_changes_of_hundreds_of_ticks_can_be_fitted():
     assert fit.model.sigma[0] == pytest.approx(0.1, abs=0.025)
 
 
+@pytest.mark.parametrize(
+    "truth",
+    [
+        sf.SCD(0, 0.9, 0.5, 4),
+        sf.SCD(4.7, 0, 1.5),
+        sf.Skellam(3, 0.95, 0.1, 0.1),
+        sf.Skellam(1.5, 0.3, 0.5),
+        sf.Counts(7, 0.2, 1.5),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_search_finds_models_far_from_its_start(truth, seed):
+    ys = truth.simulate(1500, seed=seed)
+    fit = type(truth).fit(ys)
+    assert fit.converged
+    assert fit.model.filter().run(ys).loglik > truth.filter().run(ys).loglik - 0.5
+
+
+def test_a_very_skewed_posterior_still_gives_the_exact_likelihood():
+    truth = sf.SCD(-2.7, 0.3, 2.7, 2.0)
+    xs = truth.simulate(5000, seed=1)
+    fit = sf.SCD.fit(xs)
+    assert "one-step EIS likelihood" in fit.summary()
+    assert fit.loglik == pytest.approx(top := grid_filter(fit.model, xs).loglik, abs=0.0005 * len(xs))
+    assert top > grid_filter(truth, xs).loglik - 0.5
+
+
 def test_the_unit_of_time_only_shifts_the_level():
     xs = CASES["scd"][0].simulate(2000, seed=0)
     seconds, micro = sf.SCD.fit(xs), sf.SCD.fit(xs * 1e6)

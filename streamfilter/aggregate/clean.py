@@ -11,18 +11,22 @@ _PRICE, _SIZE, _DUPLICATE, _LATE, _OFF_SESSION = range(len(REASONS))
 REMEMBERED_IDS = 1024
 _SMALLEST, _LARGEST = 1e-30, 1e30  # of a price or size; no real one is near, and their product stays finite
 
-_TIME, _HIGHEST_ID, _IDS_SEEN = range(3)
+_TIME, _HIGHEST_ID, _IDS_SEEN, _LATE_RUN, _WORST_RUN, _WORST_TIME = range(6)
 
 
 class Screen:
     def __init__(self) -> None:
         self.dropped = np.zeros(len(REASONS), np.int64)
-        self._marks = np.array([0, NO_ID, 0])
+        self._marks = np.array([0, NO_ID, 0, 0, 0, 0])
         self._recent_ids = np.empty(REMEMBERED_IDS, np.int64)
+
+    def worst_obstacle(self) -> int | None:
+        """The time that the longest run of late trades came after: where to look for a wrong timestamp."""
+        return int(self._marks[_WORST_TIME]) or None
 
     def close_session(self, close: int) -> None:
         """Anything before the close is now late. Ids are forgotten, since some venues restart them daily."""
-        self._marks[:] = close, NO_ID, 0
+        self._marks[:_LATE_RUN] = close, NO_ID, 0
 
     def keep(self, columns: tuple[np.ndarray, ...], start: int, window: Window) -> tuple[np.ndarray, int]:
         """Positions of the kept trades from `start` on, and of the first valid trade past the window."""
@@ -70,10 +74,13 @@ def _screen(
             dropped[_DUPLICATE] += 1
         elif times[i] < marks[_TIME]:
             dropped[_LATE] += 1
+            marks[_LATE_RUN] += 1
+            if marks[_LATE_RUN] > marks[_WORST_RUN]:
+                marks[_WORST_RUN], marks[_WORST_TIME] = marks[_LATE_RUN], marks[_TIME]
         elif times[i] < opening:
             dropped[_OFF_SESSION] += 1
         else:
-            kept[count], marks[_TIME] = i, times[i]
+            kept[count], marks[_TIME], marks[_LATE_RUN] = i, times[i], 0
             count += 1
             if ids[i] != NO_ID:
                 recent_ids[marks[_IDS_SEEN] % REMEMBERED_IDS] = ids[i]

@@ -107,6 +107,8 @@ def _describe(tape: Tape) -> dict[str, Any]:
         "tick": tape.tick,
         "session": str(tape.calendar),
         "dropped": {reason: count for reason, count in tape.dropped.items() if count},
+        "late_after": iso(tape.late_after) if tape.late_after else None,
+        "gaps": tape.gaps,
         "observations": dict(tape.observations),
     }
 

@@ -39,6 +39,7 @@ STATE = np.dtype(
         ("waits", "i8"),
         ("mean_wait", "f8"),
         ("unseen_waits", "i8"),  # that would have fitted into the gaps since the last duration
+        ("gaps", "i8"),  # silences that ended a run
         ("tick_open", "i8"),
         ("tick_end", "i8"),
         ("tick_price", "f8"),  # at the end of the last bin of this run that had a trade; 0 if none
@@ -118,7 +119,7 @@ def _open_event(tape: Any, rules: Rules, out: Any, time: int, price: float, trad
     wait, limit = time - tape.event_time, _gap_limit(tape, rules)
     if tape.running:
         _close_bins(tape, rules, out, time, wait <= limit, trade)
-        tape.waits += 1
+        tape.waits, tape.gaps = tape.waits + 1, tape.gaps + (wait > limit)
         tape.mean_wait += (min(wait, limit) - tape.mean_wait) / min(tape.waits, _WAIT_MEMORY)
     if tape.running:
         _emit(tape, out, _DURATIONS, time, wait / SECOND, 1 + tape.unseen_waits, tape.event_time, trade)
@@ -160,5 +161,6 @@ def observe(
         tape.count += 1
     if until and tape.running:
         _close_bins(tape, rules, out, until, until - tape.event_time <= _gap_limit(tape, rules), 0)
+        tape.gaps += not tape.running
     if stop and tape.running:
         _close_bins(tape, rules, out, 0, False, 0)

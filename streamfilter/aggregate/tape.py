@@ -47,6 +47,14 @@ class Tape:
     def dropped(self) -> dict[str, int]:
         return dict(zip(REASONS, self._screen.dropped.tolist(), strict=True))
 
+    @property
+    def late_after(self) -> int | None:
+        return self._screen.worst_obstacle()
+
+    @property
+    def gaps(self) -> int:
+        return int(self._state[0]["gaps"])
+
     def take(self, times: np.ndarray, prices: np.ndarray, sizes: np.ndarray, ids: np.ndarray) -> Iterator[Observations]:
         position = 0
         while position < len(times):

@@ -21,9 +21,11 @@ _FIRST_LOOK, _PATIENCE, _SAMPLE = 50, 200, 3200  # trades
 def infer_tick(prices: np.ndarray) -> float:
     jumps = np.abs(np.diff(prices))
     moves = np.flatnonzero(jumps > 1e-12 * prices[1:])
-    coarsest = jumps.max() * 1.001 if len(moves) else prices[0] / 100
-    for tick in _CANDIDATES[(coarsest >= _CANDIDATES) & (np.median(prices) * 1e-10 <= _CANDIDATES)]:
-        on_grid = np.abs(prices / tick - np.rint(prices / tick)) < 1e-4
+    typical = np.median(prices)
+    coarsest = min(jumps.max() * 1.05, typical) if len(moves) else typical / 100
+    for tick in _CANDIDATES[(coarsest >= _CANDIDATES) & (typical * 1e-10 <= _CANDIDATES)]:
+        # The second term forgives prices that were once stored as float32.
+        on_grid = np.abs(prices / tick - np.rint(prices / tick)) < 1e-4 + min(6e-8 * typical / tick, 0.02)
         if not len(moves):  # a price that never moved shows only its decimals
             fits = on_grid[0] and f"{tick:e}".startswith("1.000000")
         elif len(moves) < _ENOUGH_MOVES:
@@ -34,7 +36,7 @@ def infer_tick(prices: np.ndarray) -> float:
         if fits:
             return float(tick)
     # On no grid, such as adjusted prices: fine enough that rounding does not matter.
-    return float(f"1e{math.floor(math.log10(np.median(jumps[moves]) if len(moves) else coarsest)) - 1}")
+    return float(f"1e{math.floor(math.log10(min(np.median(jumps[moves]), typical) if len(moves) else coarsest)) - 1}")
 
 
 class TickFinder:

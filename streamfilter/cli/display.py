@@ -18,12 +18,18 @@ from streamfilter.settings import Settings
 
 if TYPE_CHECKING:
     from streamfilter.batch.symbols import Outcome
+    from streamfilter.models.parameters import Parameters
 
 _MOST_SYMBOLS_SHOWN, _MOST_SKIPS_SHOWN = 40, 10
-ADVICE = {
-    "late": "are out of time order: each symbol's trades must be oldest first, and its files must not overlap",
-    "duplicate": "repeat an id: is the id column a trade's own?",
-    "off_session": "are outside the session: are --session and --timezone right?",
+# For each reason: the share of rows from which it deserves a warning, and what to say of those rows.
+_ADVICE = {
+    "late": (0.01, "are out of time order: each symbol's trades must be oldest first, and its files must not overlap"),
+    "duplicate": (0.01, "repeat an id: is the id column a trade's own?"),
+    "off_session": (0.5, "are outside the session: are --session and --timezone right?"),
+    "invalid_price": (0.05, "have no positive price"),
+    "invalid_size": (0.05, "have no positive size: is the size signed?"),
+    "missing_time": (0.01, "have no time"),
+    "missing_symbol": (0.01, "have no symbol"),
 }
 
 
@@ -74,15 +80,22 @@ def _busiest(account: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     return sorted(by_trades[:_MOST_SYMBOLS_SHOWN])
 
 
+def explain_drops(account: dict[str, Any], reason: str) -> str:
+    text = f"{account['dropped'][reason]:,} of {account['read']:,} rows {_ADVICE[reason][1]}"
+    if reason != "late":
+        return text
+    symbol, entry = max(account["symbols"].items(), key=lambda pair: pair[1]["dropped"].get(reason, 0))
+    return f"{text}. Look for a wrong timestamp where {symbol!r} reaches {entry['late_after']}"
+
+
 def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> None:
     for cause in account["skipped"][:_MOST_SKIPS_SHOWN]:
         warn(f"skipped {cause}")
     if len(account["skipped"]) > _MOST_SKIPS_SHOWN:
         warn(f"skipped {len(account['skipped']):,} files in all; --json lists them")
-    for reason, advice in ADVICE.items():
-        count = account["dropped"].get(reason, 0)
-        if count > account["read"] * (0.5 if reason == "off_session" else 0.01):
-            warn(f"{count:,} of {account['read']:,} rows were dropped because they {advice}")
+    for reason, (share, _) in _ADVICE.items():
+        if account["dropped"].get(reason, 0) > share * account["read"]:
+            warn(f"dropped: {explain_drops(account, reason)}")
     if strangers := [symbol for symbol in settings.ticks if symbol and symbol not in account["symbols"]]:
         warn(f"--tick names {some(strangers)}, which the data do not have")
     if as_json:
@@ -95,6 +108,8 @@ def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> 
         console.print(_printable(f"{count:,} {name} file{'s' * (count > 1)}{': ' * bool(assumed)}{assumed}"))
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in account["dropped"].items()) or "none"
     console.print(f"Read {account['read']:,} rows: kept {account['trades']:,} trades, dropped {dropped}")
+    if gaps := sum(entry["gaps"] for entry in account["symbols"].values()):
+        console.print(f"Long silences taken as missing data: {gaps:,} (see --max-gap)")
     rows: list[list[object]] = [
         [
             symbol,
@@ -138,6 +153,13 @@ def show_scores(account: dict[str, Any], out: Path | None) -> None:
     _table(headings, (0, 1), rows)
     ending = f"Rows are in {out}" if out else "Add --out DIR to keep the rows."
     _console().print(_printable(f"Took {account['seconds']:.1f} s. {ending}"))
+
+
+def warn_of_parameters(path: Path, parameters: "Parameters", symbols: Sequence[str]) -> None:
+    if absent := [symbol for symbol in symbols if symbol not in parameters.symbols]:
+        warn(f"{path} has no parameters for {some(absent)}, which warm up on the data instead")
+    if doubtful := parameters.unconverged(symbols):
+        warn(f"{path} holds fits that did not converge: {some(doubtful)}")
 
 
 def show_fits(attempts: list[tuple[str, str, "Outcome"]], out: Path, quiet: bool) -> None:

@@ -1,5 +1,6 @@
 """Commands on files: replay, inspect, fit and simulate."""
 
+import json
 import time
 from collections import deque
 from contextlib import nullcontext
@@ -17,8 +18,8 @@ def _require_time_order(account: dict[str, Any], paths: tuple[Path, ...]) -> Non
     """A few late trades are dropped. Where most are late, the rest would be a misreading of the file."""
     from streamfilter.cli import display
 
-    if (late := account["dropped"].get("late", 0)) > max(account["trades"], 20):
-        raise InputError(f"{display.some(paths)}: {late:,} of {account['read']:,} rows {display.ADVICE['late']}")
+    if account["dropped"].get("late", 0) > max(account["trades"], 20):
+        raise InputError(f"{display.some(paths)}: {display.explain_drops(account, 'late')}")
 
 
 @click.command()
@@ -54,8 +55,8 @@ def replay(paths: tuple[Path, ...], out: Path | None, params: Path | None, as_js
     )
     for symbol, entry in account["symbols"].items():
         entry["streams"] = scores.of(symbol, engine)
-    if params and (unfitted := sorted(set(account["symbols"]) - set(engine.market.parameters.symbols))):
-        display.warn(f"{params} has no parameters for {display.some(unfitted)}: fitted on a warm-up stretch instead")
+    if params:
+        display.warn_of_parameters(params, engine.market.parameters, list(account["symbols"]))
     display.show_account(account, as_json, settings)
     if not as_json:
         display.show_scores(account, out)
@@ -121,7 +122,8 @@ def fit(paths: tuple[Path, ...], out: Path, skellam: str, as_json: bool, **chose
             causes = [f"{symbol} {stream}: {outcome.failure}" for symbol, stream, outcome in attempts[:3]]
             raise InputError(f"{display.some(paths)}: nothing could be fitted: {'; '.join(causes) or 'no trades'}")
         draft.write_bytes(market.parameters.encode())
-    display.show_account(market.account() | source.account(), as_json, settings)
+    account = market.account() | source.account() | {"parameters": json.loads(market.parameters.encode())}
+    display.show_account(account, as_json, settings)
     display.show_fits(attempts, out, quiet=as_json)
 
 

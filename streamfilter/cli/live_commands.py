@@ -1,6 +1,8 @@
 """Commands that start the daemon: run and demo."""
 
 import logging
+import os
+import signal
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +31,12 @@ def _url(*schemes: str) -> Any:
         return text
 
     return options.parsed_by(checked)
+
+
+def _stop_quietly_on_signals() -> None:
+    """Until the event loop takes them over, there is nothing to clean up."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))
 
 
 def _announce(listener: "socket") -> None:
@@ -64,9 +72,12 @@ def run(
     **chosen: Any,
 ) -> None:
     """Filter a live feed and serve the figures over HTTP."""
+    _stop_quietly_on_signals()
     from streamfilter import plugins
+    from streamfilter.cli.display import warn_of_parameters
     from streamfilter.daemon.http import bind
-    from streamfilter.daemon.main import Daemon, run_until_signal
+    from streamfilter.daemon.main import Daemon
+    from streamfilter.daemon.tasks import run_until_signal
     from streamfilter.models.parameters import load_parameters
 
     if not (names := [name.strip() for name in symbols.split(",") if name.strip()]):
@@ -74,7 +85,10 @@ def run(
     venue, settings = plugins.venue(feed)(names), Settings(**chosen)
     if strangers := [symbol for symbol in settings.ticks if symbol and symbol not in venue.symbols]:
         raise InputError(f"--tick names {strangers[0]}, which is not among {', '.join(venue.symbols)}")
-    daemon = Daemon(venue, settings, load_parameters(params) if params else None)
+    parameters = load_parameters(params) if params else None
+    daemon = Daemon(venue, settings, parameters)
+    if params and parameters:
+        warn_of_parameters(params, parameters, venue.symbols)
     with bind(*listen) as listener:
         _announce(listener)
         run_until_signal(daemon.serve(listener, url or venue.url, rest_url or (None if url else venue.rest_url)))
@@ -85,10 +99,12 @@ def run(
 @options.filtering
 def demo(listen: tuple[str, int], **chosen: Any) -> None:
     """Run the daemon on a simulated market; no network is needed."""
+    _stop_quietly_on_signals()
     from streamfilter import plugins
     from streamfilter.daemon.demo_venue import demo_server, play
     from streamfilter.daemon.http import bind
-    from streamfilter.daemon.main import Daemon, run_until_signal, together
+    from streamfilter.daemon.main import Daemon
+    from streamfilter.daemon.tasks import run_until_signal, together
     from streamfilter.simulation import SimulatedMarket
 
     settings = Settings(bin=_DEMO_BIN, **chosen)

@@ -9,6 +9,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
 from streamfilter.batch.warmup import Job
+from streamfilter.daemon.tasks import STOP_SIGNALS
 from streamfilter.models.parameters import StreamParameters
 
 log = logging.getLogger("streamfilter")
@@ -20,7 +21,6 @@ def _start_worker() -> None:
             parent.join()
             os._exit(0)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the daemon stops us itself
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
@@ -42,11 +42,15 @@ class BackgroundFitter:
 
         if self._pool is None:
             self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
+        # A worker inherits the mask. Ctrl-C reaches the whole group, but the daemon stops its worker itself.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
             self._pool.submit(job.run).add_done_callback(deliver)
         except BrokenProcessPool:
             self._pool = None
             return self.submit(job)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         return outcome
 
     def close(self) -> None:

@@ -51,7 +51,11 @@ async def serving(
         return web.Response(text="ok\n")
 
     async def readiness(request: web.Request) -> web.Response:
-        return web.Response(text="ready\n") if ready() else web.Response(status=503, text="the feed is not connected\n")
+        return (
+            web.Response(text="ready\n")
+            if ready()
+            else web.Response(status=503, text="starting, or the feed is down\n")
+        )
 
     async def index(request: web.Request) -> web.Response:
         return web.Response(text=_INDEX, content_type="text/html")

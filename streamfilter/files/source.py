@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from streamfilter import plugins
 from streamfilter.errors import InputError
 from streamfilter.files.reader import NotTrades, Reader
@@ -22,7 +24,9 @@ class Source:
             seen.add(path.resolve())
             try:
                 kind = next(kind for kind in kinds if kind.recognises(path))
-                first = next((int(batch.time[0]) for batch in kind(path, timezone).batches() if len(batch)), 0)
+                # The median of the first few, which one wrong timestamp cannot move.
+                starts = (np.median(batch.time[:5]) for batch in kind(path, timezone).batches() if len(batch))
+                first = next(starts, 0.0)
                 found.append((first, kind(path, timezone)))
             except NotTrades as error:
                 if named:

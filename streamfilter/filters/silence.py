@@ -9,14 +9,21 @@ from streamfilter.filters.rows import COLUMNS
 from streamfilter.models.counts import Counts
 from streamfilter.models.scd import SCD
 
+# The state may have jumped. Without this, a narrow state would deny a halt for as long as it lasted.
+_JUMP_CHANCE, _JUMP_SD = 1e-4, 2.0
+
 
 def intensity_after_silence(
     model: SCD | Counts, state_mean: float, state_sd: float, offset: float, length: float
 ) -> float:
     """One EIS update of a copy of the state. `length` is in the model's unit of time: seconds, or bins."""
     density, y, exposure = model._silence(max(length, 1e-9))
-    state = np.array([state_mean - model.level]), np.array([[state_sd**2]])
     ys, steps, offsets = np.array([y]), np.zeros(1, np.int64), np.array([offset + math.log(exposure)])
-    out = np.empty((len(COLUMNS) + 1, 1))
-    run_eis(density, model._process(), state, (0, 0), 0, ys, steps, offsets, out)
-    return float(out[-1, 0]) / exposure
+    process, out, outcomes = model._process(), np.empty((len(COLUMNS) + 1, 1)), []
+    for chance, variance in ((1 - _JUMP_CHANCE, state_sd**2), (_JUMP_CHANCE, state_sd**2 + _JUMP_SD**2)):
+        state = np.array([state_mean - model.level]), np.array([[variance]])
+        run_eis(density, process, state, (0, 0), 0, ys, steps, offsets, out)
+        outcomes.append((math.log(chance) + out[COLUMNS.index("logscore"), 0], out[-1, 0]))
+    (steady_weight, steady), (jump_weight, jumped) = outcomes
+    jump_share = 0.5 + 0.5 * math.tanh(0.5 * (jump_weight - steady_weight))  # the logistic, without overflow
+    return float((1 - jump_share) * steady + jump_share * jumped) / exposure

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Generic, Self, TypeVar
 
@@ -90,6 +91,11 @@ class Parameters(_Part, frozen=True):
             if stored.seasonal and settings.session not in (None, calendar.session):
                 raise _conflict("--session", f"{calendar.session} for {symbol}")
         return self
+
+    def unconverged(self, symbols: Sequence[str]) -> list[str]:
+        streams = ((symbol, name) for symbol in symbols for name in ("durations", "ticks", "counts"))
+        stored = {f"{symbol} {name}": getattr(self.symbols.get(symbol), name, None) for symbol, name in streams}
+        return [label for label, stream in stored.items() if stream and stream.fit and not stream.fit.converged]
 
     def encode(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self)) + b"\n"

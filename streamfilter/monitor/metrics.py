@@ -68,10 +68,10 @@ class StateCollector(Collector):
 
         rows = [(symbol, *pair) for symbol, entry in symbols for pair in entry["observations"].items()]
         yield _counter("observations", "Observations filtered.", ["symbol", "stream"], rows)
-        silences = [(symbol, entry["silence"]) for symbol, entry in symbols if entry["trades"]]
+        silences = [(symbol, entry["silence"]) for symbol, entry in symbols]
         yield _gauge(
             "silence_seconds",
-            "Time since the last trade; 0 from an outage to the next trade.",
+            "Time without a trade, counted while the feed is connected.",
             ["symbol"],
             silences,
         )

@@ -10,11 +10,12 @@ from streamfilter.clock import SECOND, iso
 from streamfilter.engine import Engine
 
 
-def market_state(engine: Engine, now: Callable[[str], int]) -> dict[str, Any]:
-    """The account of the trades, with each stream's last row and the intensity as of `now(symbol)`."""
+def market_state(engine: Engine, silence: Callable[[str], int]) -> dict[str, Any]:
+    """The account of the trades, with each stream's last row and the intensity after `silence(symbol)`."""
     state = engine.market.account()
     for symbol, entry in state["symbols"].items():
-        moment, streams = now(symbol), {}
+        silent, streams = silence(symbol), {}
+        moment = engine.market.tapes[symbol].last + silent
         for stream in STREAMS:
             if row := engine.latest.get((symbol, stream)):
                 shown: dict[str, Any] = {name: value for name, value in row.items() if name != "trade"}
@@ -22,7 +23,7 @@ def market_state(engine: Engine, now: Callable[[str], int]) -> dict[str, Any]:
                     shown["intensity"] = engine.intensity(symbol, stream, moment)
                 model = msgspec.to_builtins(engine.streams[symbol, stream].parameters.model)
                 streams[stream] = shown | {"time": iso(int(row["time"])), "model": model}
-        entry["silence"] = (moment - engine.market.tapes[symbol].last) / SECOND if entry["trades"] else None
+        entry["silence"] = silent / SECOND
         entry["intensity"] = streams.get("durations", {}).get("intensity")
         entry["volatility"] = streams.get("ticks", {}).get("volatility")
         entry["streams"] = streams

@@ -90,6 +90,8 @@ class BinanceSpot:
                 raise InputError(f"Binance spot does not know at least one of {', '.join(self.symbols)}")
             reply.raise_for_status()
         filters = {listing.symbol: listing.filters for listing in info.symbols}
+        if not filters:
+            raise ValueError("the reply lists no symbols")
         if not named and (unknown := [symbol for symbol in self.symbols if symbol not in filters]):
             raise InputError(f"Binance spot does not know {', '.join(unknown)}")
         return {

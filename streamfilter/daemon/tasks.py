@@ -1,0 +1,58 @@
+"""Running coroutines together, and stopping them on a signal."""
+
+import asyncio
+import logging
+import os
+import signal
+import threading
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any
+
+log = logging.getLogger("streamfilter")
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_BACKGROUND = "abandonable"
+
+
+async def together(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Like a task group, but the first failure is raised as itself."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            for job in jobs:
+                group.create_task(job)
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
+
+
+async def abandonable(work: Callable[[], None]) -> None:
+    """Run `work` in a thread that a signal does not wait for."""
+    done: Future[None] = Future()
+    done.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            work()
+            done.set_result(None)
+        except Exception as error:
+            done.set_exception(error)
+
+    threading.Thread(target=run, name=_BACKGROUND, daemon=True).start()
+    await asyncio.wrap_future(done)
+
+
+def run_until_signal(job: Coroutine[Any, Any, None]) -> None:
+    async def guarded() -> None:
+        task = asyncio.ensure_future(job)
+        for number in STOP_SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(guarded())
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)  # a second one must not spoil the exit
+    log.info("stopped")
+    if any(thread.name == _BACKGROUND for thread in threading.enumerate()):
+        os._exit(0)  # LLVM cannot be interrupted, and may crash if the interpreter is torn down around it
