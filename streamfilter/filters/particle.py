@@ -41,6 +41,7 @@ from streamfilter.models.process import Process, over
 MOST_PARTICLES = 2**22
 _WEIGHTLESS = -1e37  # a log weight
 _NEGLIGIBLE = -40.0  # smaller weights count as 0, which keeps slow denormal numbers out of the sums
+_TAIL_TILT, _TILT_REACH = 0.5, 4.0  # resampling doubles the unweighted cloud's variance, out to this many sds
 _SIDE, _SORT_EVERY = 24, 8  # cells along an axis; events
 
 
@@ -179,6 +180,21 @@ def _cell(distances: Points) -> Lanes:
 
 
 @step
+def _tilt(cloud: Cloud, mean: Matrix, unscale: Matrix, power: float) -> float:
+    """Multiply the weights by a power of a factor that grows away from the mean. Gives their sum."""
+    masses = filled(load(cloud.weights, 0), 0.0)
+    for start in range(0, len(cloud.weights), WIDTH):
+        distances = unscale @ (load_points(cloud.particles, start, mean) - mean)
+        square = inner(distances, distances)
+        tilt = (0.5 * power * _TAIL_TILT) * where(square < _TILT_REACH**2, square, _TILT_REACH**2)  # NaN too
+        weight = load(cloud.weights, start) * exp(tilt)
+        store(cloud.log_weights, start, load(cloud.log_weights, start) + tilt)
+        store(cloud.weights, start, weight)
+        masses += weight
+    return total(masses)
+
+
+@step
 def _resample(cloud: Cloud, mass: float, offset: float) -> None:
     weights, parents = cloud.weights, cloud.parents
     count = len(parents) - 1
@@ -260,8 +276,10 @@ def run_particles(
         if dimension(level) > 1 and (event + t) % _SORT_EVERY == 0:
             _sort(cloud, mean, covariance)
         if ess < 0.5 * count:
-            _resample(cloud, mass, uniform(key, event + t, RESAMPLING_SLOT))
-            mass = count
+            # Favour the tails and then weight them down: after a run of surprises, the posterior lies there.
+            unscale = inverse(cholesky(covariance))
+            _resample(cloud, _tilt(cloud, mean, unscale, 1.0), uniform(key, event + t, RESAMPLING_SLOT))
+            mass = _tilt(cloud, mean, unscale, -1.0)
     cloud.mass[0] = mass
     write(cloud.mean, 0, mean)
     write(cloud.covariance, 0, covariance)
