@@ -153,11 +153,10 @@ def test_the_seed_selects_the_particles():
     assert np.all(one != other)
 
 
-@pytest.mark.parametrize("particles", [2, 3, 17, 65])
-@every_model
-def test_any_number_of_particles_stays_finite(name, particles):
-    model, ys, _ = exact(name)
-    rows = model.filter("particle", particles).run(ys[~np.isnan(ys)][:1000])
+@pytest.mark.parametrize("particles", [2, 3, 5, 17, 100])
+@pytest.mark.parametrize("model", [*MODELS.values(), sf.SCD(0.0, 0.9995, 0.08, 0.7)], ids=[*MODELS, "scd-wide"])
+def test_any_number_of_particles_stays_finite(model, particles):
+    rows = model.filter("particle", particles).run(model.simulate(20_000, seed=0))
     assert all(np.isfinite(rows[column]).all() for column in rows.columns)
 
 

@@ -123,6 +123,8 @@ def _predict(density: Density, centre: Matrix, cloud: Cloud, stretch: Matrix, sh
     means = squares = filled(density.moments(load_points(cloud.particles, 0, centre))[0], 0.0)
     for start in range(0, len(cloud.weights), WIDTH):
         points = stretch @ load_points(cloud.particles, start, centre) + shift
+        # Padding is never resampled, so left to itself it would wander off and overflow.
+        points = points * where(load(cloud.log_weights, start) > 0.5 * _WEIGHTLESS, 1.0, filled(last(points), 0.0))
         store_points(cloud.particles, start, points)
         mean, variance = density.moments(centre + points)
         weight = load(cloud.weights, start)
