@@ -41,6 +41,7 @@ from streamfilter.models.process import Process, over
 MOST_PARTICLES = 2**22
 _WEIGHTLESS = -1e37  # a log weight
 _NEGLIGIBLE = -40.0  # smaller weights count as 0, which keeps slow denormal numbers out of the sums
+_LARGEST_MEAN = 1e15  # of a lost particle: beyond any observation, and its square still fits a float32
 _TAIL_TILT, _TILT_REACH = 0.5, 4.0  # resampling doubles the unweighted cloud's variance, out to this many sds
 _SIDE, _SORT_EVERY = 24, 8  # cells along an axis; events
 
@@ -127,6 +128,7 @@ def _predict(density: Density, centre: Matrix, cloud: Cloud, stretch: Matrix, sh
         points = points * where(load(cloud.log_weights, start) > 0.5 * _WEIGHTLESS, 1.0, filled(last(points), 0.0))
         store_points(cloud.particles, start, points)
         mean, variance = density.moments(centre + points)
+        mean, variance = at_most(mean, _LARGEST_MEAN), at_most(variance, _LARGEST_MEAN**2)
         weight = load(cloud.weights, start)
         means, squares = means + weight * mean, squares + weight * (variance + mean * mean)
     return total(means), total(squares)
