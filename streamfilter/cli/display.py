@@ -114,7 +114,7 @@ def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> 
         [
             symbol,
             f"{entry['trades']:,}",
-            *((entry[end] or "-")[:19] for end in ("first", "last")),
+            *((entry[end] or "-")[:19].replace("T", " ") for end in ("first", "last")),
             _number(entry["tick"], "g"),
             entry["session"],
         ]
@@ -187,5 +187,5 @@ def show_fits(attempts: list[tuple[str, str, "Outcome"]], out: Path, quiet: bool
     for remark, streams in remarks.items():
         warn(f"{some(streams)}: {remark}")
     if not quiet:
-        _table(("symbol", "stream", "n", "estimates", "season", "log-lik.", "converged"), (0, 1, 3, 4), rows)
+        _table(("symbol", "stream", "n", "estimates", "season", "log-lik.", "con-\nverged"), (0, 1, 3, 4), rows)
         _console().print(_printable(f"Wrote {out}"))
