@@ -249,7 +249,7 @@ def test_a_fault_late_in_a_file_leaves_earlier_output_as_it_was(tmp_path, large_
         file.write("2030-01-01 00:00:00Z,SIM01,dear,1,1\n")
     for name, out, cause in (("cut.csv.gz", "old", "truncated"), ("text.csv", "new/rows", "line 400002: price 'dear'")):
         done = subprocess.run([COMMAND, "replay", name, "--out", out], cwd=tmp_path, capture_output=True, text=True)
-        assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+        assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1), done.stderr
         assert cause in done.stderr
     assert {path.name: path.read_bytes() for path in (tmp_path / "old").iterdir()} == before
     assert not (tmp_path / "new").exists()

@@ -54,9 +54,12 @@ def warn(message: str) -> None:
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     console = _console(stderr=True)
+    if not console.is_terminal:
+        yield lambda share: None
+        return
     if nothing_is_cached():
         label += " (the first run compiles, which takes some seconds)"
-    with Progress(console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4) as bar:
+    with Progress(console=console, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task(label, total=1.0)
         yield lambda share: bar.update(task, completed=share)
 
