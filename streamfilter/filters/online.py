@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.errors import InputError
+from streamfilter.filters.cloud import MOST_PARTICLES, start_particles
 from streamfilter.filters.eis import run_eis, start_eis
-from streamfilter.filters.particle import MOST_PARTICLES, run_particles, start_particles
+from streamfilter.filters.particle import run_particles
 from streamfilter.filters.rows import COLUMNS, Rows, Step
 from streamfilter.kernels.random import Key
 

@@ -3,15 +3,14 @@
 The transition is linear and Gaussian, so the mean and covariance that the cloud should have after it are
 known. An affine map, which tends to the identity as N grows, gives the cloud exactly those. That removes most
 of the noise of propagation and resampling, which a slow state would otherwise remember for hundreds of steps.
-
-Particles are float32, one row per coordinate of θ − level, padded to whole vectors with weightless ones.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from streamfilter.filters.cloud import WEIGHTLESS, Cloud, resample, sort
 from streamfilter.filters.rows import record
 from streamfilter.kernels.elementary import exp
 from streamfilter.kernels.jit import kernel, step
@@ -33,45 +32,14 @@ from streamfilter.kernels.matrix import (
     write,
 )
 from streamfilter.kernels.random import RESAMPLING_SLOT, Key, normal_pair, uniform
-from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
-from streamfilter.kernels.value import U32, WIDTH
+from streamfilter.kernels.trace import Lanes, Matrix, traced
+from streamfilter.kernels.value import WIDTH
 from streamfilter.models.density import Density
 from streamfilter.models.process import Process, over
 
-MOST_PARTICLES = 2**22
-_WEIGHTLESS = -1e37  # a log weight
 _NEGLIGIBLE = -40.0  # smaller weights count as 0, which keeps slow denormal numbers out of the sums
 _LARGEST_MEAN = 1e15  # of a lost particle: beyond any observation, and its square still fits a float32
-_TAIL_TILT, _TILT_REACH = 0.5, 4.0  # resampling doubles the unweighted cloud's variance, out to this many sds
-_SIDE, _SORT_EVERY = 24, 8  # cells along an axis; events
-
-
-class Cloud(NamedTuple):
-    particles: np.ndarray
-    log_weights: np.ndarray
-    weights: np.ndarray
-    mass: np.ndarray  # the weights' sum; 0 before the first event
-    mean: np.ndarray  # weighted, before any resampling
-    covariance: np.ndarray
-    spare: np.ndarray  # room for shocks, and for resampling
-    parents: np.ndarray
-    cells: np.ndarray  # room for sorting
-
-
-def start_particles(process: Process, count: int) -> Cloud:
-    dimension, padded = len(process.level), -(-count // (4 * WIDTH)) * 4 * WIDTH
-    real = np.arange(padded) < count
-    return Cloud(
-        particles=np.zeros((dimension, padded), np.float32),
-        log_weights=np.where(real, 0.0, _WEIGHTLESS).astype(np.float32),
-        weights=real.astype(np.float32),
-        mass=np.zeros(1),
-        mean=np.zeros(dimension),
-        covariance=np.zeros((dimension, dimension)),
-        spare=np.zeros((dimension, padded), np.float32),
-        parents=np.zeros(count + 1, np.uint32),
-        cells=np.zeros(padded + _SIDE**2 + 1, np.uint32),
-    )
+_SORT_EVERY = 8  # events
 
 
 @traced
@@ -125,7 +93,7 @@ def _predict(density: Density, centre: Matrix, cloud: Cloud, stretch: Matrix, sh
     for start in range(0, len(cloud.weights), WIDTH):
         points = stretch @ load_points(cloud.particles, start, centre) + shift
         # Padding is never resampled, so left to itself it would wander off and overflow.
-        points = points * where(load(cloud.log_weights, start) > 0.5 * _WEIGHTLESS, 1.0, filled(last(points), 0.0))
+        points = points * where(load(cloud.log_weights, start) > 0.5 * WEIGHTLESS, 1.0, filled(last(points), 0.0))
         store_points(cloud.particles, start, points)
         mean, variance = density.moments(centre + points)
         mean, variance = at_most(mean, _LARGEST_MEAN), at_most(variance, _LARGEST_MEAN**2)
@@ -137,7 +105,7 @@ def _predict(density: Density, centre: Matrix, cloud: Cloud, stretch: Matrix, sh
 @step
 def _weigh(density: Density, seen: Any, centre: Matrix, cloud: Cloud) -> tuple[float, float]:
     """Add the log density to the log weights. Gives their maximum, and the weighted sum of P(Y < y)."""
-    peak, below = filled(load(cloud.weights, 0), _WEIGHTLESS), filled(load(cloud.weights, 0), 0.0)
+    peak, below = filled(load(cloud.weights, 0), WEIGHTLESS), filled(load(cloud.weights, 0), 0.0)
     for start in range(0, len(cloud.weights), WIDTH):
         theta = centre + load_points(cloud.particles, start, centre)
         below = below + load(cloud.weights, start) * single(density.below(seen, theta))
@@ -165,82 +133,6 @@ def _summarise(density: Density, centre: Matrix, cloud: Cloud, peak: float, orig
         gauges = gauges + density.gauges(centre + points) * weight
     mass = total(masses)
     return mass, mass * mass / total(squares), _moments(sums, products, mass), total(gauges) * (1.0 / mass)
-
-
-@step
-def _gather(values: np.ndarray, cloud: Cloud) -> None:
-    """Replace each value by its parent's."""
-    for i in range(len(cloud.parents) - 1):
-        cloud.spare[0, i] = values[cloud.parents[i]]
-    for i in range(len(cloud.parents) - 1):
-        values[i] = cloud.spare[0, i]
-
-
-@traced
-def _cell(distances: Points) -> Lanes:
-    """The place along the snake, for distances from the centre measured in cells. NaN goes to an edge."""
-    row, column = (where(x > -_SIDE / 2, at_most(x + _SIDE / 2, _SIDE - 1), 0.0).to(U32) for x in distances[[0, -1]])
-    return row * _SIDE + where((row & 1) > 0, _SIDE - 1 - column, column)
-
-
-@step
-def _tilt(cloud: Cloud, mean: Matrix, unscale: Matrix, power: float) -> float:
-    """Multiply the weights by a power of a factor that grows away from the mean. Gives their sum."""
-    masses = filled(load(cloud.weights, 0), 0.0)
-    for start in range(0, len(cloud.weights), WIDTH):
-        distances = unscale @ (load_points(cloud.particles, start, mean) - mean)
-        square = inner(distances, distances)
-        tilt = (0.5 * power * _TAIL_TILT) * where(square < _TILT_REACH**2, square, _TILT_REACH**2)  # NaN too
-        weight = load(cloud.weights, start) * exp(tilt)
-        store(cloud.log_weights, start, load(cloud.log_weights, start) + tilt)
-        store(cloud.weights, start, weight)
-        masses += weight
-    return total(masses)
-
-
-@step
-def _resample(cloud: Cloud, mass: float, offset: float) -> None:
-    weights, parents = cloud.weights, cloud.parents
-    count = len(parents) - 1
-    # Without branches: each particle marks where its offspring end, and a running maximum fills the rest.
-    for i in range(count + 1):
-        parents[i] = 0
-    position, per_weight, parent = offset, count / mass, parents[0]
-    for i in range(count - 1):
-        position += weights[i] * per_weight
-        parents[np.uint32(min(int(position), count))] = i + 1
-    for i in range(count):
-        parents[i] = parent = max(parent, parents[i])
-    for axis in range(len(cloud.particles)):
-        _gather(cloud.particles[axis], cloud)
-    for i in range(count):
-        cloud.log_weights[i], weights[i] = 0.0, 1.0
-
-
-@step
-def _sort(cloud: Cloud, mean: Matrix, covariance: Matrix) -> None:
-    """Order the particles along a snake through a grid, so that neighbours in memory are close in space.
-
-    Their opposite shocks then nearly cancel. A scalar state is accurate enough without this cost.
-    """
-    count, padded = len(cloud.parents) - 1, len(cloud.weights)
-    cells, starts = cloud.cells[:padded], cloud.cells[padded:]
-    unscale = inverse(cholesky(covariance)) * (_SIDE / 6.0)
-    for start in range(0, padded, WIDTH):
-        store(cells, start, _cell(unscale @ (load_points(cloud.particles, start, mean) - mean)))
-    for cell in range(len(starts)):
-        starts[cell] = 0
-    for i in range(count):
-        starts[cells[i] + 1] += 1
-    for cell in range(1, len(starts)):
-        starts[cell] += starts[cell - 1]
-    for i in range(count):
-        cloud.parents[starts[cells[i]]] = i
-        starts[cells[i]] += 1
-    for axis in range(len(cloud.particles)):
-        _gather(cloud.particles[axis], cloud)
-    _gather(cloud.log_weights, cloud)
-    _gather(cloud.weights, cloud)
 
 
 @kernel
@@ -278,12 +170,9 @@ def run_particles(
         prediction = (y_mean, y_variance, below / prior_mass, peak + math.log(mass / prior_mass))
         record(out, t, density, key, event + t, ys[t], prediction, (last(level + mean), last(covariance)), gauges)
         if dimension(level) > 1 and (event + t) % _SORT_EVERY == 0:
-            _sort(cloud, mean, covariance)
+            sort(cloud, mean, covariance)
         if ess < 0.5 * count:
-            # Favour the tails and then weight them down: after a run of surprises, the posterior lies there.
-            unscale = inverse(cholesky(covariance))
-            _resample(cloud, _tilt(cloud, mean, unscale, 1.0), uniform(key, event + t, RESAMPLING_SLOT))
-            mass = _tilt(cloud, mean, unscale, -1.0)
+            mass = resample(cloud, mean, covariance, uniform(key, event + t, RESAMPLING_SLOT))
     cloud.mass[0] = mass
     write(cloud.mean, 0, mean)
     write(cloud.covariance, 0, covariance)
