@@ -63,16 +63,16 @@ class Engine:
 
     def _filter(self, found: Iterable[tuple[str, Observations]]) -> list[Block]:
         blocks: list[Block] = []
-        rates: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+        current, rates = None, []  # a symbol's observations come together
         for symbol, observations in found:
-            if symbol not in rates:
+            if symbol != current:
                 before = self.latest.get((symbol, "durations"), {}).get("intensity", math.nan)
-                rates = {symbol: [(np.zeros(1, np.int64), np.array([before]))]}
+                current, rates = symbol, [(np.zeros(1, np.int64), np.array([before]))]
             for columns in self._stream(symbol, observations).take(observations):
                 if observations.stream == "durations":
-                    rates[symbol].append((columns["time"], columns["intensity"]))
+                    rates.append((columns["time"], columns["intensity"]))
                 elif observations.stream == "ticks":
-                    columns["intensity"] = _in_force(rates[symbol], columns["time"])
+                    columns["intensity"] = _in_force(rates, columns["time"])
                 blocks.append(Block(symbol, observations.stream, columns))
             self.latest[symbol, observations.stream] = {name: column.item(-1) for name, column in columns.items()}
         return blocks
@@ -80,7 +80,7 @@ class Engine:
     def _stream(self, symbol: str, observations: Observations) -> Stream:
         key, parameters = (symbol, observations.stream), self.market.parameters
         if key not in self.streams or self.streams[key].tick != observations.tick:  # a new unit starts afresh
-            stored = getattr(parameters.symbols.get(symbol), observations.stream, None)
+            stored = parameters.stream(symbol, observations.stream)
             unit = {"durations": 1.0, "ticks": parameters.tick_bin, "counts": parameters.bin}[observations.stream]
             calendar = self.market.tapes[symbol].calendar
             self.streams[key] = Stream(symbol, observations, calendar, stored, self.market.settings, self._submit, unit)

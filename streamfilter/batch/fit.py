@@ -148,8 +148,11 @@ def fit_model(guess: M, sample: Sample, draws: int = 128, seed: int = 0, max_sig
         # too low. The filter's quadrature does not miss it, and is otherwise this close.
         return not height(point) > surface.filtered(point) - 1 - 0.0004 * len(sample.values)
 
-    free, at_maximum = (free, False) if falls_short(free) else _polish(surface, height, free)
-    if falls_short(free):
+    at_maximum, uneven = False, falls_short(free)
+    if not uneven:
+        free, at_maximum = _polish(surface, height, free)
+        uneven = falls_short(free)
+    if uneven:
         height, (free, at_maximum) = surface.filtered, _climb_filtered(surface, free)
         remarks.append("weights on whole paths were too uneven, so this maximises the one-step EIS likelihood")
 

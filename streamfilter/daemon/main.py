@@ -33,10 +33,8 @@ _REST_TIMEOUT = 5.0
 
 class Daemon:
     def __init__(self, venue: Venue, settings: Settings, parameters: Parameters | None) -> None:
-        self._venue, self._settings = venue, settings
-        self._parameters = (parameters or Parameters.empty(settings)).checked_against(settings)
-        self._feed, self._fitter = Feed(venue), BackgroundFitter()
-        self._live = self._new_market({})
+        self._venue, self._feed, self._fitter = venue, Feed(venue), BackgroundFitter()
+        self._live = self._new_market(settings, parameters)
 
     def state(self) -> dict[str, Any]:
         return {"feed": self._feed.status()} | market_state(self._live.engine, self._live.silence)
@@ -45,18 +43,20 @@ class Daemon:
         """Runs until it is cancelled. HTTP answers from the start, while kernels load or compile."""
         with closing(self._fitter):
             async with serving(listener, self.state, lambda: self._feed.connected):
-                self._live = live = self._new_market(await self._tick_sizes(rest_url))
-                await abandonable(lambda: _rehearse(self._settings, self._parameters))
+                self._adopt_ticks(await self._tick_sizes(rest_url))
+                live, market = self._live, self._live.engine.market
+                await abandonable(lambda: _rehearse(market.settings, market.parameters))
                 await together(self._feed.follow(url, live), live.digest(), live.keep_time())
 
-    def _new_market(self, venue_ticks: dict[str, float]) -> LiveMarket:
-        """The venue's tick size yields to the user's, and to the parameter file's."""
-        stored = {symbol for symbol, entry in self._parameters.symbols.items() if entry.tick}
-        unset = {
-            name: tick for name, tick in venue_ticks.items() if not self._settings.tick_of(name) and name not in stored
-        }
-        settings = replace(self._settings, ticks={**self._settings.ticks, **unset})  # type: ignore[dict-item]
-        return LiveMarket(Engine(settings, self._parameters, self._fitter.submit), self._venue.symbols)
+    def _new_market(self, settings: Settings, parameters: Parameters | None) -> LiveMarket:
+        return LiveMarket(Engine(settings, parameters, self._fitter.submit), self._venue.symbols)
+
+    def _adopt_ticks(self, venue_ticks: dict[str, float]) -> None:
+        """The venue's tick sizes serve the symbols that neither the user nor the parameter file gave one."""
+        market = self._live.engine.market
+        ticks = dict(market.settings.ticks)
+        ticks.update((name, tick) for name, tick in venue_ticks.items() if not market.tapes[name].tick)
+        self._live = self._new_market(replace(market.settings, ticks=ticks), market.parameters)
 
     async def _tick_sizes(self, rest_url: str | None) -> dict[str, float]:
         if all(tape.tick for tape in self._live.engine.market.tapes.values()) and not rest_url:

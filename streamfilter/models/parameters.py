@@ -92,9 +92,12 @@ class Parameters(_Part, frozen=True):
                 raise _conflict("--session", f"{calendar.session} for {symbol}")
         return self
 
+    def stream(self, symbol: str, name: str) -> StreamParameters | None:
+        return getattr(self.symbols.get(symbol), name, None)
+
     def unconverged(self, symbols: Sequence[str]) -> list[str]:
         streams = ((symbol, name) for symbol in symbols for name in ("durations", "ticks", "counts"))
-        stored = {f"{symbol} {name}": getattr(self.symbols.get(symbol), name, None) for symbol, name in streams}
+        stored = {f"{symbol} {name}": self.stream(symbol, name) for symbol, name in streams}
         return [label for label, stream in stored.items() if stream and stream.fit and not stream.fit.converged]
 
     def encode(self) -> bytes:
