@@ -21,6 +21,14 @@ def parse_span(text: str) -> int:
     return int(Decimal(match[1]) * _UNITS[match[2] or "s"])
 
 
+def spelt_span(span: int) -> str:
+    return (
+        next(f"{span // size}{unit}" for unit, size in reversed(_UNITS.items()) if span % size == 0 and unit != "min")
+        if span
+        else "0s"
+    )
+
+
 def iso(time: int) -> str:
     seconds, nanoseconds = divmod(time, SECOND)
     fraction = re.sub(r"(000)*$", "", f".{nanoseconds:09d}").rstrip(".")

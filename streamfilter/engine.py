@@ -5,7 +5,8 @@ the factor model's counts, which depend on all symbols' counts and wait until th
 """
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
@@ -13,13 +14,13 @@ import numpy as np
 
 from streamfilter.aggregate.market import Market
 from streamfilter.aggregate.tape import Observations
-from streamfilter.batch.warmup import Submit, run_now
 from streamfilter.clock import SECOND
 from streamfilter.events.event import Event
 from streamfilter.events.watch import Watch
 from streamfilter.filters.rows import FACTOR_COLUMNS
-from streamfilter.models.parameters import Parameters
+from streamfilter.models.parameters import FACTORS, Parameters, StreamParameters, stream_parameters
 from streamfilter.settings import Settings
+from streamfilter.snapshots import Tree
 from streamfilter.streams import Columns, Stream
 from streamfilter.trades import Trades
 
@@ -36,20 +37,21 @@ class Block(NamedTuple):
 
 
 class Engine:
-    def __init__(self, settings: Settings, parameters: Parameters | None = None, submit: Submit = run_now) -> None:
-        """`submit` runs warm-up fits. Rows are reproducible where it finishes them at once, as by default."""
+    def __init__(self, settings: Settings, parameters: Parameters | None = None, *, fits: bool = True) -> None:
+        """Unless the engine `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`."""
         self.market = Market(settings, parameters)
         self.streams: dict[tuple[str, str], Stream] = {}
         self.latest: dict[tuple[str, str], dict[str, float]] = {}
         self.factors: FactorStream | None = None
-        self._submit = submit
+        self.wanted: dict[tuple[str, str], None] = {}
+        self._fits = fits
         self._watches: dict[str, Watch] = {}
         self._events: list[Event] = []
         if self.market.parameters.uses_factors(settings):
             from streamfilter import factor_stream
 
             self.factors = factor_stream.FactorStream(
-                self.market.parameters.checked_for_filtering(settings), settings, submit
+                self.market.parameters.checked_for_filtering(settings), settings, self._asker(FACTORS)
             )
 
     def process(self, trades: Trades) -> Iterator[list[Block]]:
@@ -59,6 +61,8 @@ class Engine:
 
     def process_all(self, batches: Iterable[Trades]) -> Iterator[list[Block]]:
         for batch in batches:
+            if batch.after_outage:
+                yield self.interrupt(batch.after_outage)
             yield from self.process(batch)
         self._stop_waiting(self._watches)
         yield self._filter(self.market.finish())
@@ -68,13 +72,66 @@ class Engine:
         """The factor model's rows of each bin that no symbol still has open. The caller vouches that a symbol
         which is not being followed has no earlier trades to come."""
         if self.factors:
-            followed = (tape for symbol, tape in self.market.tapes.items() if self.factors.covers(symbol))
-            closed = min((tape.counted_until for tape in followed if tape.counted_until is not None), default=None)
-            for found in self.factors.release(closed):
+            for found in self.factors.release(self._counted_until()):
                 for symbol, columns in found.items():
                     self._watches[symbol].score("counts", columns)
                     self._events += self._watches[symbol].events()
                 yield [self._noted(Block(symbol, "counts", columns)) for symbol, columns in found.items()]
+
+    def can_release(self) -> bool:
+        return bool(self.factors and self.factors.is_due(self._counted_until()))
+
+    def parameters_of(self, symbol: str, stream: str) -> Any:
+        """Those in force, or None while the stream warms up."""
+        if (symbol, stream) == FACTORS:
+            return self.factors and self.factors.fitted
+        if running := self.streams.get((symbol, stream)):
+            return running.fitted
+        return self._stored(symbol, stream, self.market.tapes[symbol].tick_in_force)
+
+    def swap(self, symbol: str, stream: str, tick: float | None, parameters: Any, ends_warm_up: bool) -> None:
+        """New parameters for the rows from here on."""
+        if self.factors and (symbol, stream) == FACTORS:
+            return self.factors.swap(parameters)
+        (running := self._stream(symbol, stream, tick)).swap(parameters, ends_warm_up)
+        if running.trail:
+            self._watch(symbol).follow(running.trail)
+
+    def snapshot(self) -> Tree:
+        """Take the events first."""
+        streams = [
+            {"symbol": symbol, "stream": name, "tick": each.tick, "parameters": msgspec.to_builtins(each.fitted)}
+            | each.snapshot()
+            for (symbol, name), each in self.streams.items()
+        ]
+        return {
+            "market": self.market.snapshot(),
+            "streams": streams,
+            "watches": {symbol: watch.snapshot() for symbol, watch in self._watches.items()},
+            "factors": self.factors and self.factors.snapshot(),
+            "latest": [[*key, row] for key, row in self.latest.items()],
+            "wanted": list(self.wanted),
+        }
+
+    def restore(self, tree: Tree) -> None:
+        """Into a new engine. Its settings may differ, but not in what an observation is."""
+        self.market.restore(tree["market"])
+        if self.factors:
+            self.factors.restore(tree["factors"])
+        for symbol, stored in tree["watches"].items():
+            self._watch(symbol).restore(stored)
+        for stored in tree["streams"]:
+            symbol, name = stored["symbol"], stored["stream"]
+            parameters = stored["parameters"] and stream_parameters(name, stored["parameters"])
+            (stream := self._new_stream(symbol, name, stored["tick"], parameters)).restore(stored)
+            if stream.trail:
+                self._watch(symbol).follow(stream.trail)
+        self.latest = {(symbol, stream): row for symbol, stream, row in tree["latest"]}
+        self.wanted.update(dict.fromkeys(map(tuple, tree["wanted"])))
+
+    def take_over(self, earlier: "Engine") -> None:
+        self.restore(earlier.snapshot())
+        self._events = earlier.take_events()
 
     def take_events(self) -> list[Event]:
         """Those raised since this was last asked, oldest first."""
@@ -88,6 +145,11 @@ class Engine:
         shown = {name: getattr(model, name) for name in model.__struct_fields__ if name != "learned"}
         return {"kind": model.__struct_config__.tag} | msgspec.to_builtins(shown)
 
+    def is_due(self, symbol: str, now: int, heard_until: int) -> bool:
+        """Whether `advance` would do anything that cannot wait for a later one."""
+        watch = self._watches.get(symbol)
+        return self.market.tapes[symbol].is_due(now) or bool(watch and watch.is_due(min(now, heard_until)))
+
     def advance(self, symbol: str, now: int, heard_until: int | None = None) -> list[Block]:
         """Time has reached `now` without another trade in this symbol. Where the feed has given no sign of life since
         `heard_until`, what follows may yet turn out to be an outage, and raises no event of silence."""
@@ -98,8 +160,8 @@ class Engine:
 
     def interrupt(self, symbols: Collection[str] | None = None) -> list[Block]:
         """The feed is down, for these symbols or all: what follows is missing, not silent."""
-        self._stop_waiting(symbols := symbols or self.market.tapes)
-        return self._filter((symbol, found) for symbol in symbols for found in self.market.tapes[symbol].interrupt())
+        self._stop_waiting(symbols := self.market.tapes if symbols is None else symbols)
+        return self._filter(self.market.interrupt(symbols))
 
     def intensity(self, symbol: str, stream: str, now: int) -> float:
         """Of the durations or counts stream, per second, given that the symbol was silent up to `now`."""
@@ -110,6 +172,13 @@ class Engine:
         if factors := self._factors_of(symbol, stream):
             return factors.intensity_after(symbol, row, silence)
         return self.streams[symbol, stream].intensity_after(row, silence)
+
+    def _counted_until(self) -> int | None:
+        followed = (tape for symbol, tape in self.market.tapes.items() if self._factors_of(symbol, "counts"))
+        return min((until for tape in followed if (until := tape.counted_until) is not None), default=None)
+
+    def _asker(self, key: tuple[str, str]) -> Callable[[], None] | None:
+        return None if self._fits else partial(self.wanted.setdefault, key, None)
 
     def _factors_of(self, symbol: str, stream: str) -> "FactorStream | None":
         return self.factors if stream == "counts" and self.factors and self.factors.covers(symbol) else None
@@ -140,7 +209,7 @@ class Engine:
             if factors := self._factors_of(symbol, observations.stream):
                 factors.add(symbol, self.market.tapes[symbol].calendar, observations)
                 continue
-            stream = self._stream(symbol, observations)
+            stream = self._stream(symbol, observations.stream, observations.tick)
             for columns in stream.take(observations):
                 watches[-1].score(observations.stream, columns, stream.trail)
                 if observations.stream == "durations":
@@ -156,13 +225,23 @@ class Engine:
             self._events += watch.events()
         return blocks
 
-    def _stream(self, symbol: str, observations: Observations) -> Stream:
-        key, parameters = (symbol, observations.stream), self.market.parameters
-        if key not in self.streams or self.streams[key].tick != observations.tick:  # a new unit starts afresh
-            stored = parameters.stream(symbol, observations.stream)
-            unit = {"durations": 1.0, "ticks": parameters.tick_bin, "counts": parameters.bin}[observations.stream]
-            calendar = self.market.tapes[symbol].calendar
-            self.streams[key] = Stream(symbol, observations, calendar, stored, self.market.settings, self._submit, unit)
+    def _stream(self, symbol: str, name: str, tick: float | None) -> Stream:
+        if (stream := self.streams.get((symbol, name))) and stream.tick == tick:  # a new unit starts afresh
+            return stream
+        return self._new_stream(symbol, name, tick, self._stored(symbol, name, tick))
+
+    def _stored(self, symbol: str, name: str, tick: float | None) -> StreamParameters | None:
+        entry = self.market.parameters.symbols.get(symbol)
+        if entry and name == "ticks" and not math.isclose(entry.tick or 0, tick or 0):
+            return None
+        return getattr(entry, name, None)
+
+    def _new_stream(self, symbol: str, name: str, tick: float | None, stored: StreamParameters | None) -> Stream:
+        market, key = self.market, (symbol, name)
+        unit = {"durations": 1.0, "ticks": market.parameters.tick_bin, "counts": market.parameters.bin}[name]
+        self.streams[key] = Stream(
+            *key, tick, market.tapes[symbol].calendar, stored, market.settings, self._asker(key), unit
+        )
         return self.streams[key]
 
 

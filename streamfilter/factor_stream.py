@@ -1,16 +1,17 @@
 """The counts of all symbols through one factor filter: is it this symbol, its sector, or the whole market?"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar
 from streamfilter.aggregate.panel import Bins, Panel
 from streamfilter.aggregate.tape import Observations
 from streamfilter.batch.panel_history import PanelHistory, PanelParameters, as_sample
-from streamfilter.batch.warmup import STARTS, Learner, Submit
+from streamfilter.batch.warmup import STARTS, Schedule
 from streamfilter.clock import DAY, iso
 from streamfilter.errors import InputError
 from streamfilter.filters.factor_filter import FactorFilter
@@ -22,6 +23,7 @@ from streamfilter.models.factor_counts import MOST_SERIES, FactorCounts
 from streamfilter.models.parameters import Parameters
 from streamfilter.models.sectors import sector_names
 from streamfilter.settings import Settings
+from streamfilter.snapshots import Tree
 from streamfilter.streams import Columns
 
 # Until there is a fit, common factors are quick and small, and own factors take the symbol's whole level.
@@ -42,42 +44,82 @@ def _extended(fitted: FactorCounts | None, symbols: list[str], sectors: Mapping[
     return FactorCounts(**fields, sectors=labels, names=tuple(symbols))
 
 
+def require_room_for(symbols: int) -> None:
+    if symbols > MOST_SERIES:
+        raise InputError(f"the factor model takes at most {MOST_SERIES:,} symbols: leave out --counts factor")
+
+
 class FactorStream:
     """With a stored model, its symbols are the members. Without, each symbol joins with its first count."""
 
-    def __init__(self, parameters: Parameters, settings: Settings, submit: Submit) -> None:
+    def __init__(self, parameters: Parameters, settings: Settings, ask: Callable[[], None] | None) -> None:
+        """With `ask`, a fit that is due is left to the caller."""
         self._latest: dict[str, Any] | None = None
         self._settings, self._bin, self._unit = settings, parameters.bin_ns, parameters.bin
         self._panel, self._calendars = Panel(self._bin), dict[str, Calendar]()
-        self._history = PanelHistory(self._calendars, settings.sectors)
+        self.history = PanelHistory(self._calendars, settings.sectors)
         self._places: dict[str, int] = {}
         self._previous: int | None = None
-        self._fitted: PanelParameters | None = None
-        self._learner = None if parameters.factors else Learner(STARTS["counts"], self._history, submit)
+        self.fitted: PanelParameters | None = None
+        self._schedule, self._ask = None if parameters.factors else Schedule(STARTS["counts"]), ask
         if stored := parameters.factors:
             streams = {name: parameters.stream(name, "counts") for name in stored.model.names}
             self._calendars |= {name: entry.calendar for name, entry in parameters.symbols.items()}
-            self._fitted = PanelParameters(stored.model, {name: each.season for name, each in streams.items() if each})
+            self.fitted = PanelParameters(stored.model, {name: each.season for name, each in streams.items() if each})
             self._restart(list(stored.model.names))
 
     def covers(self, symbol: str) -> bool:
-        return self._learner is not None or symbol in self._places
+        return self._schedule is not None or symbol in self._places
 
     def add(self, symbol: str, calendar: Calendar, observations: Observations) -> None:
         self._calendars[symbol] = calendar
-        if self._learner and len(self._calendars) > MOST_SERIES:
-            raise InputError(f"the factor model takes at most {MOST_SERIES:,} symbols: leave out --counts factor")
+        if self._schedule:
+            require_room_for(len(self._calendars))
         self._panel.add(symbol, observations)
 
     def release(self, closed: int | None) -> Iterator[dict[str, Columns]]:
         """Rows by symbol, of the bins that have ended by `closed`, or of all."""
         for bins in self._panel.take(closed):
             while len(bins.numbers):
-                count = self._prepare(bins) if self._learner else len(bins.numbers)
+                count = self._prepare(bins) if self._schedule else len(bins.numbers)
                 part, bins = bins.part(None, count).widened(list(self._places)), bins.part(count, None)
                 yield self._rows(part)
-                if self._learner:
-                    self._history.add(part)
+                if self._schedule:
+                    self.history.add(part)
+
+    def is_due(self, closed: int | None) -> bool:
+        return self._panel.has_ended(closed)
+
+    def swap(self, fitted: PanelParameters) -> None:
+        self.fitted = fitted
+        self._restart(list(self._places))
+
+    def snapshot(self) -> Tree:
+        return {
+            "latest": self._latest,
+            "panel": self._panel.snapshot(),
+            "history": self.history.snapshot(),
+            "schedule": self._schedule and self._schedule.snapshot(),
+            "previous": self._previous,
+            "fitted": msgspec.to_builtins(self.fitted),
+            "calendars": msgspec.to_builtins(self._calendars),
+            "symbols": list(self._places),
+            "sectors": list(self._filter.model.sectors) if self._places else [],
+            "filter": self._filter._snapshot() if self._places else None,
+        }
+
+    def restore(self, tree: Tree) -> None:
+        self._latest, self._previous = tree["latest"], tree["previous"]
+        self._calendars |= msgspec.convert(tree["calendars"], dict[str, Calendar])
+        self._panel.restore(tree["panel"])
+        self.history.restore(tree["history"])
+        if self._schedule:
+            self._schedule.restore(tree["schedule"])
+            self.fitted = msgspec.convert(tree["fitted"], PanelParameters | None)
+        if tree["symbols"]:
+            self._restart(tree["symbols"])
+            if list(self._filter.model.sectors) == tree["sectors"]:  # else the recent past gives the state
+                self._filter._restore(tree["filter"])
 
     def state(self) -> dict[str, Any] | None:
         """The common factors after the last bin."""
@@ -96,26 +138,28 @@ class FactorStream:
 
     def _prepare(self, bins: Bins) -> int:
         """Take in a new fit and new symbols. Gives how many of the bins can then be filtered without either."""
-        assert self._learner
+        assert self._schedule
         days, seen = (bins.numbers - 1) * self._bin // DAY, ~np.isnan(bins.cells["value"])
-        learned, symbols = self._learner.before(int(days[0])), list(self._places)
+        learned, symbols = None, list(self._places)
+        if self._schedule.is_due(self.history.count, int(days[0])):
+            learned = self._ask() if self._ask else self.history.job(self.fitted.model if self.fitted else None).run()
         joining = [symbol for j, symbol in enumerate(bins.symbols) if seen[0, j] and symbol not in self._places]
-        self._fitted = learned or self._fitted
+        self.fitted = learned or self.fitted
         if learned or joining:
             self._restart(symbols + joining)
         strangers = seen[:, [symbol not in self._places for symbol in bins.symbols]].any(axis=1)
         changes = np.flatnonzero(strangers | (days != days[0]))
-        return min(changes[0] if len(changes) else len(days), self._learner.room())
+        return min(changes[0] if len(changes) else len(days), self._schedule.room(self.history.count))
 
     def _seasons(self) -> Mapping[str, tuple[float, ...]]:
-        return self._fitted.seasons if self._fitted else {}
+        return self.fitted.seasons if self.fitted else {}
 
     def _restart(self, symbols: list[str]) -> None:
         """The old state may mean nothing under the new model, so the recent past is filtered again."""
-        self._places, past = {symbol: j for j, symbol in enumerate(symbols)}, self._history.recent()
-        model = _extended(self._fitted.model if self._fitted else None, symbols, self._settings.sectors)
+        self._places, past = {symbol: j for j, symbol in enumerate(symbols)}, self.history.recent()
+        model = _extended(self.fitted.model if self.fitted else None, symbols, self._settings.sectors)
         keys = [make_key(self._settings.seed, symbol, "counts") for symbol in symbols]
-        self._filter = FactorFilter(model, keys, self._history.count - (len(past.numbers) if past else 0))
+        self._filter = FactorFilter(model, keys, self.history.count - (len(past.numbers) if past else 0))
         if past:
             self._filter._run(*as_sample(past.widened(symbols), self._seasons(), self._calendars))
 
@@ -128,7 +172,7 @@ class FactorStream:
         for k, name in enumerate(model.sector_names):
             loadings = [g for g, label in zip(model.sector_loading, model.sectors, strict=True) if label == name]
             sectors[name] = rows.sector_factors[:, k] * math.fsum(loadings) / len(loadings)
-        ends, fitted, found = bins.cells["time"].max(axis=1), set(self._fitted.model.names if self._fitted else ()), {}
+        ends, fitted, found = bins.cells["time"].max(axis=1), set(self.fitted.model.names if self.fitted else ()), {}
         for j, symbol in enumerate(bins.symbols):
             if len(seen := np.flatnonzero(~np.isnan(sample.values[:, j]))):
                 sector = model.sectors[j] or ""

@@ -1,5 +1,6 @@
 """Adapters are found through entry points, so that the core imports none of them."""
 
+from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -10,6 +11,7 @@ def readers() -> list[Any]:
     return sorted((point.load() for point in entry_points(group="streamfilter.readers")), key=lambda kind: kind.rank)
 
 
+@cache
 def venue(name: str) -> Any:
     points = entry_points(group="streamfilter.venues")
     if name not in points.names:

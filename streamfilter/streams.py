@@ -1,13 +1,14 @@
 """One stream of one symbol: its filter, its season and, without stored parameters, its warm-up."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar
 from streamfilter.aggregate.tape import Observations
-from streamfilter.batch.warmup import STARTS, Learner, StreamPast, Submit
+from streamfilter.batch.history import History
+from streamfilter.batch.warmup import CAPACITY, STARTS, Job, Schedule
 from streamfilter.events.trail import Trail
 from streamfilter.filters.online import Filter
 from streamfilter.filters.rows import COLUMNS
@@ -16,68 +17,115 @@ from streamfilter.kernels.random import make_key
 from streamfilter.models.adaptive import Adaptive, AdaptiveCounts
 from streamfilter.models.parameters import StreamParameters
 from streamfilter.settings import Settings
+from streamfilter.snapshots import Saved, Tree
 
 Columns: TypeAlias = dict[str, np.ndarray]
 
 
-class Stream:
+class Stream(Saved):
+    _SAVED = ("history", "_offset")
+
     def __init__(
         self,
         symbol: str,
-        first: Observations,
+        name: str,
+        tick: float | None,
         calendar: Calendar,
         stored: StreamParameters | None,
         settings: Settings,
-        submit: Submit,
+        ask: Callable[[], None] | None,
         unit: float,
     ) -> None:
-        """`unit` is the model's unit of time in seconds: 1 for durations, else the bin."""
-        self.tick, self.warming_up = first.tick, stored is None
-        self.parameters = stored or StreamParameters(STARTS[first.stream].model)
-        self._calendar, self._settings, self._unit = calendar, settings, unit
-        self._key = make_key(settings.seed, symbol, first.stream)
+        """`unit` is the model's unit of time in seconds: 1 for durations, else the bin. With `ask`, a fit that is due
+        is left to the caller."""
+        self.tick, self.warming_up = tick, stored is None
+        self.parameters = stored or StreamParameters(STARTS[name].model)
+        self.history = History(name, calendar, 0 if stored else CAPACITY, tick)
+        self.schedule = None if stored else Schedule(STARTS[name])
+        self._calendar, self._settings, self._unit, self._ask = calendar, settings, unit, ask
+        self._key = make_key(settings.seed, symbol, name)
         self._filter = self._new_filter(events=0)
-        if stored is None:
-            self._history = StreamPast(first.stream, calendar, first.tick, settings)
-        self._learner = None if stored else Learner(STARTS[first.stream], self._history, submit)
         self._offset = 0.0
-        self.trail = Trail() if first.stream == "durations" else None  # to date a silence
+        self.trail = Trail() if name == "durations" else None  # to date a silence
+
+    @property
+    def fitted(self) -> StreamParameters | None:
+        return None if self.warming_up else self.parameters
 
     def take(self, observations: Observations) -> Iterator[Columns]:
         """Each part is one run of the filter, and is given before the next is filtered."""
-        if self._learner is None:
-            yield self._rows(observations)
-            return
-        while len(observations.rows):
-            if learned := self._learner.before(observations.day):
-                self._adopt(learned)
-            part, observations = observations.split(self._learner.room())
+        while self.schedule:
+            if self.schedule.is_due(self.history.count, observations.day):
+                (self._ask or self._fit)()
+            if (room := self.schedule.room(self.history.count)) >= len(observations.rows):
+                break
+            part, observations = observations.split(room)
             yield self._rows(part)
-            self._history.add(part)
+            self.history.add(part)
+        yield self._rows(observations)
+        if self.schedule or self._ask:
+            self.history.add(observations)
+
+    def swap(self, parameters: StreamParameters, ends_warm_up: bool) -> None:
+        """Between runs. The wait that is going on is then judged by the new model."""
+        self._adopt(parameters)
+        self._resume_trail()
+        if ends_warm_up:
+            self.schedule = None
+            self.history.keep_only_recent()
 
     def intensity_after(self, row: dict[str, float], silence: float) -> float:
         """Per second, when `silence` seconds have passed since the last row, which is `row`."""
         if isinstance(model := self.parameters.model, Adaptive):
             return faded(row["intensity"], silence, self._unit if isinstance(model, AdaptiveCounts) else None)
-        state = row["state_mean"], row["state_sd"], self._offset
+        state = row["state_mean"], row["state_sd"], row["offset"]
         return intensity_after_silence(model, *state, silence / self._unit) / self._unit
+
+    def snapshot(self) -> Tree:
+        schedule = self.schedule and self.schedule.snapshot()
+        return super().snapshot() | {"schedule": schedule, "filter": self._filter._snapshot()}
+
+    def restore(self, tree: Tree) -> None:
+        """Into a stream that was made with the same parameters."""
+        super().restore(tree)
+        self.schedule = tree["schedule"] and Schedule(STARTS[self.history.stream])
+        if self.schedule:
+            self.schedule.restore(tree["schedule"])
+        if not self._filter._restore(tree["filter"]):
+            self._refilter()
+        self._resume_trail()
 
     def _new_filter(self, events: int) -> Filter:
         return Filter(self.parameters.model, self._settings.method, self._settings.particles, self._key, events)
 
+    def _fit(self) -> None:
+        if learned := Job.of(self.history, self.fitted, self._settings).run():
+            self._adopt(learned)
+
     def _adopt(self, learned: StreamParameters) -> None:
-        """The old state may mean nothing under the new model and season, so the recent past is filtered again."""
         self.parameters, self.warming_up = learned, False
-        recent = self._history.recent(learned.seasonality())
-        self._filter = self._new_filter(events=self._history.count - len(recent.values))
+        self._refilter()
+
+    def _refilter(self) -> None:
+        """The old state may mean nothing under a new model and season, so the recent past is filtered again."""
+        if not self.history.count:
+            self._filter = self._new_filter(events=0)
+            return
+        recent = self.history.recent(self.parameters.seasonality())
+        self._filter = self._new_filter(events=self.history.count - len(recent.values))
         self._filter._run(*recent)
+        self._offset = float(recent.offsets[-1])
+
+    def _resume_trail(self) -> None:
+        if self.trail:
+            self.trail.resume(self._filter, self._offset)
 
     def _rows(self, observations: Observations) -> Columns:
         rows, weekday = observations.rows, self._calendar.weekday(observations.day) if self.parameters.weekdays else 0
         shifts = self.parameters.seasonality().offsets(self._calendar, observations.phase, weekday)
         run = rows["value"].copy(), rows["steps"].copy(), shifts
         out = self.trail.run(self._filter, *run) if self.trail else self._filter._run(*run)
-        self._offset = shifts[-1]
+        self._offset = shifts.item(-1)
         columns = {"time": rows["time"], "offset": shifts, **{name: out[name] for name in COLUMNS}}
         if not self.tick:
             columns["intensity"] = out.intensity / self._unit

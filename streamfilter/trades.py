@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,10 @@ from streamfilter.aggregate.calendar import Calendar
 
 NO_ID = np.iinfo(np.int64).min
 REGULAR, OFF_MARKET, AUCTION = range(3)  # kinds of trade, by sale condition
+
+Trade: TypeAlias = tuple[str, int, float, float, int, int]  # symbol, time, price, size, id, kind
+_ALWAYS_OPEN = Calendar()
+_TYPES = np.int64, float, float, np.int64, np.uint8
 
 
 @dataclass(frozen=True)
@@ -23,17 +27,30 @@ class Trades:
     calendar: Calendar = field(default_factory=Calendar)  # what the source knows of its market's hours
     dropped: dict[str, int] = field(default_factory=dict)  # rows that the source left out, by reason
     kind: np.ndarray | None = None  # uint8; None if all are regular
+    after_outage: Sequence[str] = ()  # symbols that may have lost trades just before these
 
     @classmethod
     def of_one(cls, name: str, time: np.ndarray, price: np.ndarray, size: np.ndarray, calendar: Calendar) -> Self:
         """Trades of one symbol, without ids."""
         return cls([name], np.zeros(len(time), np.int32), time, price, size, np.full(len(time), NO_ID), calendar)
 
+    @classmethod
+    def of_tuples(cls, trades: Sequence[Trade]) -> Self:
+        """At least one."""
+        names, *columns = zip(*trades, strict=True)
+        codes = {name: code for code, name in enumerate(dict.fromkeys(names))}
+        time, price, size, ids, kind = map(np.array, columns, _TYPES)
+        return cls(
+            list(codes), np.array([codes[name] for name in names]), time, price, size, ids, _ALWAYS_OPEN, kind=kind
+        )
+
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
-        """Some of the trades, without the counts of dropped rows."""
+        """Some of the trades, without what came before them or was dropped."""
         symbol, time, price, size, ids = (c[rows] for c in (self.symbol, self.time, self.price, self.size, self.id))
         kind = None if self.kind is None else self.kind[rows]
-        return replace(self, symbol=symbol, time=time, price=price, size=size, id=ids, kind=kind, dropped={})
+        return replace(
+            self, symbol=symbol, time=time, price=price, size=size, id=ids, kind=kind, dropped={}, after_outage=()
+        )

@@ -241,7 +241,7 @@ def test_tick_sizes_come_from_rest(venue):
     ):
         venue.accept()
         assert [entry["tick"] for entry in daemon.state()["symbols"].values()] == [0.05, 2]
-        assert [unquote(path) for path in paths] == ['/api/v3/exchangeInfo?symbols=["A","B"]']
+        assert unquote(paths[0]) == '/api/v3/exchangeInfo?symbols=["A","B"]'
 
 
 @pytest.mark.parametrize(("status", "body"), [(500, ""), (200, "<html>"), (400, "{}")])

@@ -114,7 +114,7 @@ def test_a_model_that_stays_a_little_wrong_is_one_drift():
 def test_the_draws_of_a_nearly_certain_value_raise_nothing(stream):
     def events(probability):
         market = steady_engine(Settings(false_alarms=1000)).market
-        market.open_tape("X", Calendar())
+        market.open_tape("X", *market.terms_of("X", Calendar()))
         watch, pits = Watch("X", market, counts_lag=False), np.random.default_rng(0).random(100_000)
         columns = {"time": MIDNIGHT + SECOND * np.arange(len(pits)), "pit": pits, "warmup": np.zeros(len(pits), bool)}
         constants = {"value": 1.0, "resolution": 1.0, "logscore": np.log(probability)}

@@ -156,7 +156,7 @@ FILLERS = {
             },
             "/api/v3/historicalTrades": lambda query: [
                 {"id": n, "price": "100", "qty": "1", "time": stamp(n)}
-                for n in range(int(query["fromId"]), int(query["fromId"]) + 100)
+                for n in (range(int(query["fromId"]), int(query["fromId"]) + 100) if "fromId" in query else ())
             ],
         },
     ),
@@ -192,6 +192,8 @@ def test_a_gap_is_filled_in_order_over_several_pages_and_a_429(feed):
     (symbol, frame_of, routes), asked = FILLERS[feed], []
 
     def answer(path, query):
+        if path == list(routes)[1] and not query.keys() & {"fromId", "after", "since"}:
+            return 404, {}  # no history
         asked.append(time.monotonic())
         return (429, {"Retry-After": "2"}) if len(asked) == 2 else routes[path](query)
 

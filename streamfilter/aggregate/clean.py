@@ -4,6 +4,7 @@ import numpy as np
 
 from streamfilter.aggregate.calendar import Window
 from streamfilter.kernels.jit import kernel, step
+from streamfilter.snapshots import Saved
 from streamfilter.trades import AUCTION, NO_ID, REGULAR
 
 REASONS = ("invalid_price", "invalid_size", "duplicate", "late", "off_session", "sale_condition", "auction")
@@ -14,11 +15,17 @@ _SMALLEST, _LARGEST = 1e-30, 1e30  # of a price or size; no real one is near, an
 _TIME, _HIGHEST_ID, _IDS_SEEN, _LATE_RUN, _WORST_RUN, _WORST_TIME = range(6)
 
 
-class Screen:
+class Screen(Saved):
+    _SAVED = ("dropped", "_marks", "_recent_ids")
+
     def __init__(self) -> None:
         self.dropped = np.zeros(len(REASONS), np.int64)
         self._marks = np.array([0, NO_ID, 0, 0, 0, 0])
-        self._recent_ids = np.empty(REMEMBERED_IDS, np.int64)
+        self._recent_ids = np.zeros(REMEMBERED_IDS, np.int64)
+
+    def last_id(self) -> int | None:
+        seen = int(self._marks[_IDS_SEEN])
+        return int(self._recent_ids[(seen - 1) % REMEMBERED_IDS]) if seen else None
 
     def worst_obstacle(self) -> int | None:
         """The time that the longest run of late trades came after: where to look for a wrong timestamp."""

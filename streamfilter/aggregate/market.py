@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar
@@ -14,27 +15,33 @@ from streamfilter.clock import iso
 from streamfilter.errors import InputError
 from streamfilter.models.parameters import Parameters
 from streamfilter.settings import Settings
+from streamfilter.snapshots import Saved, Tree
 from streamfilter.trades import REGULAR, Trades
 
 MOST_SYMBOLS = 20_000
 _MOST_BINS = 250_000  # that one piece of a batch may close
 
 
-class Market:
+class Market(Saved):
+    _SAVED = ("_dropped_by_sources",)
+
     def __init__(self, settings: Settings, parameters: Parameters | None = None) -> None:
         self.settings = settings
         self.parameters = (parameters or Parameters.empty(settings)).checked_against(settings)
         self.tapes: dict[str, Tape] = {}
         self._dropped_by_sources: Counter[str] = Counter()
-        self._read = 0
+
+    def count_dropped(self, counts: dict[str, int]) -> None:
+        self._dropped_by_sources.update(counts)
 
     def pieces(self, trades: Trades) -> Iterator[Trades]:
         """Cut a batch so that the empty bins between sparse trades take bounded memory."""
-        self._dropped_by_sources.update(trades.dropped)
-        self._read += len(trades) + sum(trades.dropped.values())
+        if trades.dropped:
+            self.count_dropped(trades.dropped)
         if len(trades.names) > MOST_SYMBOLS:
             raise _too_many_symbols()
-        if len(trades) < 2:
+        reach = len(trades.names) * (int(trades.time.max()) - int(trades.time.min())) if len(trades) > 1 else 0
+        if reach < _MOST_BINS * self.parameters.bin_ns:
             yield trades
             return
         order, starts = _grouped(trades)
@@ -58,43 +65,83 @@ class Market:
         for start, stop in pairwise([*starts.tolist(), len(piece)]):
             rows = order[start:stop]
             symbol = piece.names[piece.symbol[rows[0]]]
-            tape = self.tapes.get(symbol) or self.open_tape(symbol, piece.calendar)
+            tape = self.tapes.get(symbol) or self.open_tape(symbol, *self.terms_of(symbol, piece.calendar))
             for observations in tape.take(*(column[rows] for column in columns)):
                 observations.rows["trade"] = rows[observations.rows["trade"]]
                 yield symbol, observations
+
+    def interrupt(self, symbols: Iterable[str]) -> Iterator[tuple[str, Observations]]:
+        return (
+            (symbol, found) for symbol in symbols if symbol in self.tapes for found in self.tapes[symbol].interrupt()
+        )
 
     def finish(self) -> Iterator[tuple[str, Observations]]:
         return ((symbol, found) for symbol in sorted(self.tapes) for found in self.tapes[symbol].finish())
 
     def read_all(self, batches: Iterable[Trades]) -> Iterator[tuple[str, Observations]]:
         for batch in batches:
+            yield from self.interrupt(batch.after_outage)
             for piece in self.pieces(batch):
                 yield from self.take(piece)
         yield from self.finish()
 
-    def open_tape(self, symbol: str, calendar: Calendar) -> Tape:
-        if len(self.tapes) >= MOST_SYMBOLS:
-            raise _too_many_symbols()
+    def terms_of(self, symbol: str, calendar: Calendar) -> tuple[Calendar, float | None]:
+        """The calendar and tick size that the settings and parameters give, where the source has this calendar."""
         settings, stored = self.settings, self.parameters.symbols.get(symbol)
         if stored:
             calendar = stored.calendar_under(settings, calendar)
         else:
             calendar = calendar.overridden(settings.timezone, settings.session, settings.exchange)
-        tick = settings.tick_of(symbol) or (stored and stored.tick) or None
+        return calendar, settings.tick_of(symbol) or (stored and stored.tick) or None
+
+    def open_tape(self, symbol: str, calendar: Calendar, tick: float | None) -> Tape:
+        if len(self.tapes) >= MOST_SYMBOLS:
+            raise _too_many_symbols()
         widths = self.parameters.bin_ns, self.parameters.tick_bin_ns
-        self.tapes[symbol] = Tape(calendar, tick, *widths, settings.max_gap, self.parameters.merge_ns)
+        self.tapes[symbol] = Tape(calendar, tick, *widths, self.settings.max_gap, self.parameters.merge_ns)
         return self.tapes[symbol]
 
-    def account(self) -> dict[str, Any]:
-        dropped = self._dropped_by_sources.copy()
-        for tape in self.tapes.values():
-            dropped.update(tape.dropped)
+    def account(self, entries: dict[str, dict[str, Any]] | None = None) -> dict[str, Any]:
+        """Of all symbols, or of these, as `describe` gave them."""
+        if entries is None:
+            entries = {symbol: self.describe(symbol) for symbol in sorted(self.tapes)}
+        dropped, trades = self._dropped_by_sources.copy(), sum(entry["trades"] for entry in entries.values())
+        for entry in entries.values():
+            dropped.update(entry["dropped"])
+        reasons = dict((+dropped).most_common())
+        return {"read": trades + dropped.total(), "trades": trades, "dropped": reasons, "symbols": entries}
+
+    def describe(self, symbol: str) -> dict[str, Any]:
+        tape = self.tapes[symbol]
         return {
-            "read": self._read,
-            "trades": sum(tape.trades for tape in self.tapes.values()),
-            "dropped": dict((+dropped).most_common()),
-            "symbols": {symbol: _describe(self.tapes[symbol]) for symbol in sorted(self.tapes)},
+            "trades": tape.trades,
+            "first": iso(tape.first) if tape.trades else None,
+            "last": iso(tape.last) if tape.trades else None,
+            "tick": tape.tick,
+            "session": str(tape.calendar),
+            "exchange": tape.calendar.exchange,
+            "beyond_calendar": tape.guessed_trades,
+            "dropped": {reason: count for reason, count in tape.dropped.items() if count},
+            "late_after": iso(tape.late_after) if tape.late_after else None,
+            "gaps": tape.gaps,
+            "observations": dict(tape.observations),
         }
+
+    def restart_account(self) -> None:
+        self._dropped_by_sources.clear()
+        for tape in self.tapes.values():
+            tape.restart_account()
+
+    def snapshot(self) -> Tree:
+        tapes = {
+            s: tape.snapshot() | {"calendar": msgspec.to_builtins(tape.calendar)} for s, tape in self.tapes.items()
+        }
+        return super().snapshot() | {"tapes": tapes}
+
+    def restore(self, tree: Tree) -> None:
+        super().restore(tree)
+        for symbol, stored in tree["tapes"].items():
+            self.open_tape(symbol, msgspec.convert(stored["calendar"], Calendar), None).restore(stored)
 
 
 def _grouped(trades: Trades) -> tuple[np.ndarray, np.ndarray]:
@@ -102,22 +149,6 @@ def _grouped(trades: Trades) -> tuple[np.ndarray, np.ndarray]:
     codes = trades.symbol.astype(np.uint16)  # numpy sorts short integers by radix
     sizes = np.bincount(codes)
     return codes.argsort(kind="stable"), (sizes.cumsum() - sizes)[sizes > 0]
-
-
-def _describe(tape: Tape) -> dict[str, Any]:
-    return {
-        "trades": tape.trades,
-        "first": iso(tape.first) if tape.trades else None,
-        "last": iso(tape.last) if tape.trades else None,
-        "tick": tape.tick,
-        "session": str(tape.calendar),
-        "exchange": tape.calendar.exchange,
-        "beyond_calendar": tape.guessed_trades,
-        "dropped": {reason: count for reason, count in tape.dropped.items() if count},
-        "late_after": iso(tape.late_after) if tape.late_after else None,
-        "gaps": tape.gaps,
-        "observations": dict(tape.observations),
-    }
 
 
 def _too_many_symbols() -> InputError:

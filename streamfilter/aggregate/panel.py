@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.aggregate.tape import Observations
+from streamfilter.snapshots import Saved
 
 COUNT = np.dtype([("time", "i8"), ("value", "f8"), ("phase", "f8"), ("day", "i8")])
 _MOST_CELLS = 2**17  # of one table
@@ -46,7 +47,9 @@ def stacked(parts: list[Bins]) -> Bins:
     return Bins(symbols, np.concatenate([part.numbers for part in parts]), np.concatenate(cells))
 
 
-class Panel:
+class Panel(Saved):
+    _SAVED = ("_waiting",)
+
     def __init__(self, bin: int, most_bins: int | None = None) -> None:
         """With `most_bins`, only that many of each symbol's latest are sure to be kept."""
         self._bin, self._most_bins = bin, most_bins
@@ -61,11 +64,18 @@ class Panel:
         while len(parts) > 1 and len(parts[-2]) <= len(parts[-1]):  # few arrays, each copied a few times
             parts[-2:] = [np.concatenate(parts[-2:])[-(self._most_bins or 0) :]]
 
+    def has_ended(self, closed: int | None) -> bool:
+        """Whether `take` would give anything."""
+        return any(self._has_ended(symbol, closed) for symbol in self._waiting)
+
+    def _has_ended(self, symbol: str, closed: int | None) -> bool:
+        return closed is None or self._waiting[symbol][0]["time"][0] // self._bin <= closed // self._bin
+
     def take(self, closed: int | None = None, latest: int | None = None) -> Iterator[Bins]:
         """The bins that have ended by `closed`, or all; and of those only the `latest`."""
         ready = {}
         for symbol in sorted(self._waiting):
-            if closed is None or self._waiting[symbol][0]["time"][0] // self._bin <= closed // self._bin:
+            if self._has_ended(symbol, closed):
                 counts = np.concatenate(self._waiting.pop(symbol))
                 cut = (
                     len(counts)

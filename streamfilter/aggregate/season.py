@@ -15,6 +15,7 @@ import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar
 from streamfilter.clock import DAY, HOUR, SECOND
+from streamfilter.snapshots import Saved
 
 _CELL = 600.0  # seconds
 _DAYS_KEPT = 28
@@ -47,8 +48,10 @@ def offsets(season: Sequence[float], calendar: Calendar, phase: np.ndarray) -> n
     return knots[left] + (position - left) * (knots[left + 1] - knots[left])
 
 
-class SeasonTally:
+class SeasonTally(Saved):
     """Sums and counts, by day and cell, of a quantity whose mean is proportional to exp(offset)."""
+
+    _SAVED = ("_opens", "_days")
 
     def __init__(self, calendar: Calendar, stream: str) -> None:
         self._calendar, self._length = calendar, calendar.length / SECOND
@@ -65,9 +68,17 @@ class SeasonTally:
         if not self._opens or day != self._opens[-1]:
             self._opens.append(day)
             self._days.append(np.zeros((2, len(self._edges) - 1)))
+        self._count(self._days[-1], phase, amounts, 1.0)
+
+    def remove(self, day: int, phase: np.ndarray, amounts: np.ndarray) -> None:
+        if day in self._opens:
+            self._count(table := self._days[self._opens.index(day)], phase, -amounts, -1.0)
+            table[0] = np.maximum(table[0], 0.0) * (table[1] > 0)  # what rounding left
+
+    def _count(self, table: np.ndarray, phase: np.ndarray, amounts: np.ndarray, each: float) -> None:
         cells = self._edges[1:-1].searchsorted(phase, "right")
-        np.add.at(self._days[-1][0], cells, amounts)  # in order, so that batching cannot change the rounding
-        np.add.at(self._days[-1][1], cells, 1.0)
+        np.add.at(table[0], cells, amounts)  # in order, so that batching cannot change the rounding
+        np.add.at(table[1], cells, each)
 
     def estimate(self) -> Season:
         """Only the usual rushes, if any, where the data show no more or do not cover the session."""

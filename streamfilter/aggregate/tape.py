@@ -9,6 +9,7 @@ from streamfilter.aggregate.calendar import Calendar, Session, Window
 from streamfilter.aggregate.clean import REASONS, Screen
 from streamfilter.aggregate.observe import LONGEST_GAP, OBSERVATION, STATE, STREAMS, Rules, observe
 from streamfilter.aggregate.tick_size import TickFinder
+from streamfilter.snapshots import Saved, Tree
 
 _NONE_KEPT = np.empty(0, np.int64)
 _NO_TRADES = (_NONE_KEPT, np.empty(0), np.empty(0))
@@ -28,7 +29,9 @@ class Observations(NamedTuple):
         return head, Observations(self.stream, self.rows[count:], self.phase[count:], self.day, self.tick)
 
 
-class Tape:
+class Tape(Saved):
+    _SAVED = ("trades", "first", "last", "guessed_trades", "observations", "_screen", "_ticks", "_state")
+
     def __init__(
         self, calendar: Calendar, tick: float | None, bin: int, tick_bin: int, max_gap: int | None, merge: int = 0
     ) -> None:
@@ -48,6 +51,15 @@ class Tape:
         return self._ticks.best_guess()
 
     @property
+    def tick_in_force(self) -> float | None:
+        """Unlike `tick`, never a guess from the first few prices."""
+        return self._ticks.tick
+
+    @property
+    def last_id(self) -> int | None:
+        return self._screen.last_id()
+
+    @property
     def dropped(self) -> dict[str, int]:
         return dict(zip(REASONS, self._screen.dropped.tolist(), strict=True))
 
@@ -64,6 +76,21 @@ class Tape:
         """The start of the open count's bin; None between runs."""
         (state,) = self._state
         return int(state["count_end"]) - self._rules.bin if state["running"] else None
+
+    def fix_tick(self, tick: float) -> None:
+        self._ticks = TickFinder(tick)
+
+    def restart_account(self) -> None:
+        self.trades, self.guessed_trades, self.observations = 0, 0, dict.fromkeys(STREAMS, 0)
+        self._screen.dropped[:] = self._state["gaps"] = 0
+
+    def snapshot(self) -> Tree:
+        return super().snapshot() | {"window": self._window.open}
+
+    def restore(self, tree: Tree) -> None:
+        super().restore(tree)
+        if tree["window"]:
+            self._enter(tree["window"])
 
     def take(
         self, times: np.ndarray, prices: np.ndarray, sizes: np.ndarray, ids: np.ndarray, kinds: np.ndarray
@@ -85,6 +112,14 @@ class Tape:
                     observations.rows["trade"] = position
                     yield observations
 
+    def is_due(self, now: int) -> bool:
+        """Whether `advance` would close a bin or the session."""
+        (state,) = self._state
+        if not state["running"]:
+            return False
+        ends = now >= state["count_end"] or (state["tick_open"] and now >= state["tick_end"])
+        return bool(ends) or (now >= self._window.close and not self.calendar.continuous)
+
     def advance(self, now: int) -> list[Observations]:
         """Time has reached `now` with no further trade."""
         if self.calendar.continuous or now < self._window.close:
@@ -103,9 +138,12 @@ class Tape:
     def _next_window(self, now: int) -> list[Observations]:
         closing = [] if self.calendar.continuous else self.advance(now)
         self._screen.close_session(self._window.close)
+        self._enter(now)
+        return closing
+
+    def _enter(self, now: int) -> None:
         self._session, self._window = self.calendar.session_at(now), self.calendar.window(now)
         self._rules = self._rules._replace(origin=0 if self.calendar.continuous else self._window.open)
-        return closing
 
     def _observe(
         self,

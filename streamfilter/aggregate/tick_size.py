@@ -9,6 +9,8 @@ import math
 
 import numpy as np
 
+from streamfilter.snapshots import Saved
+
 _CANDIDATES = np.unique(
     [float(f"{digits}e{power}") for power in range(-40, 30) for digits in (1, 2, 2.5, 5)]
     + [2.0**-power for power in range(1, 11)]
@@ -39,8 +41,10 @@ def infer_tick(prices: np.ndarray) -> float:
     return float(f"1e{math.floor(math.log10(min(np.median(jumps[moves]), typical) if len(moves) else coarsest)) - 1}")
 
 
-class TickFinder:
+class TickFinder(Saved):
     """Looks at fixed counts of trades, so that the answer does not depend on how they were batched."""
+
+    _SAVED = ("tick", "settled", "_prices", "_next_look")
 
     def __init__(self, known: float | None) -> None:
         self.tick = known

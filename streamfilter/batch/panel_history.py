@@ -1,8 +1,9 @@
 """What is remembered of all symbols' counts for fitting the factor model, and that fit as a warm-up job."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar
@@ -12,15 +13,16 @@ from streamfilter.batch.sample import Sample, why_not_estimable
 from streamfilter.errors import InputError
 from streamfilter.models.factor_counts import FactorCounts
 from streamfilter.models.sectors import unidentified
+from streamfilter.snapshots import Tree
 
 Seasons = Mapping[str, tuple[float, ...]]
 
 _CAPACITY, _RECENT = 1024, 100  # bins
 
 
-class PanelParameters(NamedTuple):
+class PanelParameters(msgspec.Struct, frozen=True):
     model: FactorCounts
-    seasons: Seasons
+    seasons: dict[str, tuple[float, ...]]
 
 
 def as_sample(bins: Bins, seasons: Seasons, calendars: Mapping[str, Calendar], previous: int | None = None) -> Sample:
@@ -51,7 +53,7 @@ class PanelJob(NamedTuple):
 
         try:
             return PanelParameters(
-                steadied_factors(Form(self.names, self.sectors, True), self.sample, self.previous), self.seasons
+                steadied_factors(Form(self.names, self.sectors, True), self.sample, self.previous), dict(self.seasons)
             )
         except InputError:
             return None
@@ -61,17 +63,13 @@ class PanelHistory:
     """The latest bins, and each symbol's season from its whole past."""
 
     def __init__(self, calendars: Mapping[str, Calendar], sectors: Mapping[str, str]) -> None:
-        self.count, self._calendars, self._sectors = 0, calendars, sectors
+        self.count, self.calendars, self._sectors = 0, calendars, sectors
         self._parts: list[Bins] = []
         self._tallies: dict[str, SeasonTally] = {}
 
     def add(self, bins: Bins) -> None:
-        for symbol, column in zip(bins.symbols, bins.cells.T, strict=True):
-            if symbol not in self._tallies:
-                self._tallies[symbol] = SeasonTally(self._calendars[symbol], "counts")
-            seen = column[~np.isnan(column["value"])]
-            for day in np.split(seen, np.flatnonzero(np.diff(seen["day"])) + 1) if len(seen) else ():
-                self._tallies[symbol].add(int(day["day"][0]), day["phase"], day["value"])
+        for tally, day, phase, counts in self._by_day(bins):
+            tally.add(day, phase, counts)
         self.count += len(bins.numbers)
         self._parts.append(bins)
         while sum(len(part.numbers) for part in self._parts[1:]) >= _CAPACITY:
@@ -82,9 +80,37 @@ class PanelHistory:
             stacked([part.part(-most, None) for part in self._parts[-most:]]).part(-most, None) if self._parts else None
         )
 
+    def hold_out(self) -> Bins:
+        """Forgets the recent bins, or the last quarter if that is less, and gives them."""
+        past, size = stacked(self._parts), max(min(self.count // 4, _RECENT), 1)
+        self._parts, held = [past.part(None, -size)], past.part(-size, None)
+        for tally, day, phase, counts in self._by_day(held):
+            tally.remove(day, phase, counts)
+        return held
+
+    def snapshot(self) -> Tree:
+        tallies = {symbol: tally.snapshot() for symbol, tally in self._tallies.items()}
+        return {"count": self.count, "parts": [part._asdict() for part in self._parts], "tallies": tallies}
+
+    def restore(self, tree: Tree) -> None:
+        self.count, self._parts = tree["count"], [Bins(**part) for part in tree["parts"]]
+        for symbol, stored in tree["tallies"].items():
+            self._tally(symbol).restore(stored)
+
+    def _tally(self, symbol: str) -> SeasonTally:
+        if symbol not in self._tallies:
+            self._tallies[symbol] = SeasonTally(self.calendars[symbol], "counts")
+        return self._tallies[symbol]
+
+    def _by_day(self, bins: Bins) -> Iterator[tuple[SeasonTally, int, np.ndarray, np.ndarray]]:
+        for symbol, column in zip(bins.symbols, bins.cells.T, strict=True):
+            tally, seen = self._tally(symbol), column[~np.isnan(column["value"])]
+            for day in np.split(seen, np.flatnonzero(np.diff(seen["day"])) + 1) if len(seen) else ():
+                yield tally, int(day["day"][0]), day["phase"], day["value"]
+
     def job(self, previous: FactorCounts | None) -> PanelJob:
         past = self.recent(_CAPACITY)
         assert past
         bins, sectors = fittable(past, self._sectors)
         seasons = {symbol: self._tallies[symbol].estimate().curve for symbol in bins.symbols}
-        return PanelJob(tuple(bins.symbols), sectors, as_sample(bins, seasons, self._calendars), seasons, previous)
+        return PanelJob(tuple(bins.symbols), sectors, as_sample(bins, seasons, self.calendars), seasons, previous)

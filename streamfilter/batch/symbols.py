@@ -14,7 +14,7 @@ from streamfilter.batch.factor_surface import Form
 from streamfilter.batch.history import History
 from streamfilter.batch.outcome import Outcome, attempt, fit_stream
 from streamfilter.batch.panel_history import as_sample, fittable
-from streamfilter.models.parameters import FactorParameters, StreamParameters, SymbolParameters
+from streamfilter.models.parameters import FACTORS, FactorParameters, StreamParameters, SymbolParameters
 from streamfilter.trades import Trades
 from streamfilter.workers import run_all
 
@@ -22,7 +22,6 @@ CAPACITY = 2**16  # observations of a stream that enter its likelihood
 _PANEL_BINS, _PANEL_MEMORY = 2**13, 2**27  # the latest bins, or fewer to fit into this many numbers
 _WORTH_WORKERS = 60_000  # observations in all; fewer are fitted before workers could start
 _OVERHEAD = 2000  # what any fit costs, in observations
-FACTORS = "", "factors"  # in place of a symbol and a stream
 _Job: TypeAlias = tuple[Callable[[], Outcome], int]  # and its cost
 
 

@@ -1,10 +1,7 @@
 """Learning a stream's parameters from its own past, when no parameter file gives them."""
 
-from collections.abc import Callable
-from concurrent.futures import Future
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Self
 
-from streamfilter.aggregate.calendar import Calendar
 from streamfilter.aggregate.season import Season
 from streamfilter.batch.adaptive_fit import fit_adaptive
 from streamfilter.batch.choice import has_fine_clock, is_calibrated, lead
@@ -18,6 +15,7 @@ from streamfilter.models.parameters import StreamParameters
 from streamfilter.models.scd import SCD
 from streamfilter.models.skellam import Skellam
 from streamfilter.settings import Settings
+from streamfilter.snapshots import Saved
 
 
 class Start(NamedTuple):
@@ -31,7 +29,7 @@ STARTS = {
     "ticks": Start(Skellam(2.0, (0.9995, 0.9995), (0.1, 0.1), zero=0.1, shared=True), 300, 4),
     "counts": Start(Counts(level=3.0, phi=0.995, sigma=0.25, dispersion=0.3), 60, 2),
 }
-_CAPACITY = 4096
+CAPACITY = 4096
 _TRIALS = range(1500, 10_000)  # the lengths of past at which a plain model is tried
 
 
@@ -44,6 +42,16 @@ class Job(NamedTuple):
     max_sigma: float | None
     models: str
     method: str
+
+    @classmethod
+    def of(
+        cls, past: History, previous: StreamParameters | None, settings: Settings, keep_season: bool = False
+    ) -> Self:
+        season, choices = past.season(), (settings.sigma_limit(past.stream), settings.models, settings.method)
+        start = previous.model if previous else None
+        if previous and keep_season:  # a past too short to show a season is no evidence against one
+            season = Season(season.curve or previous.season, season.weekdays or previous.weekdays)
+        return cls(past.stream, past.sample(season), season, past.count in _TRIALS, start, *choices)
 
     def run(self) -> StreamParameters | None:
         """None where the past cannot be fitted, such as a price that never moved under a plain model."""
@@ -74,66 +82,35 @@ class Job(NamedTuple):
         try:
             guess = STARTS[self.stream].model._guess(sample.estimable())
             surface = SeriesSurface(guess, sample, self.max_sigma)
-            start = self.previous if isinstance(self.previous, Model) else guess
+            is_alike = isinstance(self.previous, Model) and _labels(self.previous) == _labels(guess)
+            start: Any = self.previous if is_alike else guess
             return surface.model(steadied(surface, surface.locate(guess), surface.locate(start)))
         except InputError:
             return None
 
 
-class Runnable(Protocol):
-    def run(self) -> Any:
-        """Parameters with a `model`, or None."""
+def _labels(model: Model) -> list[str]:
+    return [label for label, *_ in model._estimates()]
 
 
-class Past(Protocol):
-    count: int
+class Schedule(Saved):
+    """Fits come at fixed counts of observations and at the start of each day, so never by how batches were cut."""
 
-    def job(self, previous: Any) -> Runnable: ...
+    _SAVED = ("_next_fit", "_last_fit", "_day")
 
-
-class StreamPast(History):
-    def __init__(self, stream: str, calendar: Calendar, tick: float | None, settings: Settings) -> None:
-        super().__init__(stream, calendar, _CAPACITY, tick)
-        self._stream, self._choices = stream, (settings.sigma_limit(stream), settings.models, settings.method)
-
-    def job(self, previous: Model | Adaptive | None) -> Job:
-        season, trial = self.season(), self.count in _TRIALS
-        return Job(self._stream, self.sample(season), season, trial, previous, *self._choices)
-
-
-Submit: TypeAlias = Callable[[Runnable], Future[Any]]
-
-
-def run_now(job: Runnable) -> Future[Any]:
-    done: Future[Any] = Future()
-    done.set_result(job.run())
-    return done
-
-
-class Learner:
-    """Fits at fixed counts of observations and at the start of each day, so never by how batches were cut."""
-
-    def __init__(self, start: Start, past: Past, submit: Submit) -> None:
-        self._start, self._past, self._submit = start, past, submit
-        self._learned: Any = None
+    def __init__(self, start: Start) -> None:
+        self._start = start
         self._next_fit, self._last_fit, self._day = start.first_fit, 0, 0
-        self._pending: Future[Any] | None = None
 
-    def room(self) -> int:
-        """How many observations may be filtered before `before` is asked again."""
-        return self._next_fit - self._past.count
+    def room(self, count: int) -> int:
+        """How many observations may follow the first `count` before `is_due` is asked again."""
+        return self._next_fit - count
 
-    def before(self, day: int) -> Any:
-        """New parameters, if any, for the observations that come next, on this day."""
-        count, grown = self._past.count, self.room() == 0
-        new_day = day != self._day and count - self._last_fit >= self._start.first_fit
-        self._day = day
+    def is_due(self, count: int, day: int) -> bool:
+        """Whether to fit now, before the observations that come next, on this day."""
+        grown = count == self._next_fit
+        due = grown or (day != self._day and count - self._last_fit >= self._start.first_fit)
+        self._day, self._last_fit = day, count if due else self._last_fit
         if grown:
             self._next_fit *= self._start.growth
-        if (grown or new_day) and self._pending is None:
-            self._pending, self._last_fit = self._submit(self._past.job(self._learned)), count
-        if self._pending is None or not self._pending.done():
-            return None
-        fitted, self._pending = self._pending.result(), None
-        self._learned = fitted.model if fitted else None
-        return fitted
+        return due

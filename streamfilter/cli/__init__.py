@@ -12,7 +12,8 @@ from streamfilter import __version__
 from streamfilter.cli.evaluate_command import evaluate
 from streamfilter.cli.file_commands import inspect, replay, simulate
 from streamfilter.cli.fit_command import fit
-from streamfilter.cli.live_commands import demo, run
+from streamfilter.cli.live_commands import check, demo, run
+from streamfilter.cli.state_commands import parameters, rollback
 from streamfilter.errors import InputError
 
 
@@ -35,7 +36,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, run, replay, evaluate, inspect, fit, simulate],
+    commands=[demo, run, check, parameters, rollback, replay, evaluate, inspect, fit, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="streamfilter")

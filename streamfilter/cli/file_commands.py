@@ -22,32 +22,26 @@ from streamfilter.settings import Settings
 @options.filtering
 @options.false_alarms
 def replay(paths: tuple[Path, ...], out: Path | None, params: Path | None, as_json: bool, **chosen: Any) -> None:
-    """Run trade files or folders through the filters."""
+    """Run trade files, folders or a daemon's state folder through the filters."""
     started = time.perf_counter()
     from streamfilter.cli import display
-    from streamfilter.engine import Engine
+    from streamfilter.cli.replays import replay_of
     from streamfilter.events.event import Event
     from streamfilter.files.row_writer import row_writer
-    from streamfilter.files.source import Source
-    from streamfilter.models.parameters import load_parameters
     from streamfilter.monitor.events import EventLog
     from streamfilter.monitor.scores import Scores
 
-    settings = Settings(**chosen)
-    engine = Engine(settings, load_parameters(params) if params else None)
-    source, scores, events, log = Source(paths, settings.timezone), Scores(), list[Event](), EventLog()
+    run, scores, events, log = replay_of(paths, params, chosen, options.given()), Scores(), list[Event](), EventLog()
     with (
-        row_writer(out, engine.factors is not None, events) if out else nullcontext(lambda blocks: None) as write,
+        row_writer(out, run.uses_factors, events) if out else nullcontext(lambda blocks: None) as write,
         display.progress("Replaying") as report,
     ):
-        for blocks in engine.process_all(source.batches(report)):
+        for blocks in run.blocks(report):
             scores.add(blocks)
             write(blocks)
-        events += engine.take_events()
-        display.require_time_order(engine.market.account(), paths)
-    account: dict[str, Any] = (
-        engine.market.account() | source.account() | {"seconds": round(time.perf_counter() - started, 3)}
-    )
+        events += (engine := run.engine).take_events()
+    account, settings = run.account(), engine.market.settings
+    account["seconds"] = round(time.perf_counter() - started, 3)
     for symbol, entry in account["symbols"].items():
         entry["streams"] = scores.of(symbol, engine)
     log.add(events)

@@ -6,9 +6,8 @@ from typing import Any
 
 from streamfilter.aggregate.season import Season
 from streamfilter.batch.outcome import Outcome
-from streamfilter.batch.symbols import FACTORS
 from streamfilter.cli.display import MOST_SYMBOLS_SHOWN, model_name, number, say, some, table, warn
-from streamfilter.models.parameters import Parameters
+from streamfilter.models.parameters import FACTORS, Parameters
 from streamfilter.settings import Settings
 
 Outcomes = dict[tuple[str, str], Outcome]

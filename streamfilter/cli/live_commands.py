@@ -1,18 +1,20 @@
-"""Commands that start the daemon: run and demo."""
+"""Commands that start the daemon, or check that it could be: run, check and demo."""
 
-import logging
 import os
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Coroutine
+from contextlib import nullcontext
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import urlsplit
 
 import click
 
-from streamfilter.cli import options
+from streamfilter.cli import daemon_options, options
+from streamfilter.cli.config_file import FEED_OPTIONS, ConfigFile, in_keys, split_symbols
 from streamfilter.clock import SECOND
+from streamfilter.daemon.config import Config, FeedConfig, Upkeep
 from streamfilter.errors import InputError
 from streamfilter.settings import Settings
 
@@ -24,87 +26,90 @@ if TYPE_CHECKING:
 _DEMO_SYMBOLS, _DEMO_ACTIVITY, _DEMO_BIN = 4, 5.0, 2 * SECOND
 
 
-def _url(*schemes: str) -> Any:
-    def checked(text: str) -> str:
-        parts = urlsplit(text)
-        if parts.scheme not in schemes or not parts.hostname or parts.port == 0 or parts.fragment:
-            raise ValueError(f"{text!r} is not a URL that starts with {' or '.join(f'{s}://' for s in schemes)}")
-        return text
-
-    return options.parsed_by(checked)
-
-
 def _stop_quietly_on_signals() -> None:
-    """Until the event loop takes them over, there is nothing to clean up."""
+    """Until the event loop takes them over, there is nothing to clean up or to reload."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))
 
 
-def _require_known(settings: Settings, known: Sequence[str]) -> None:
-    for flag, symbols in (("--tick", settings.ticks), ("--sector", settings.sectors)):
-        if strangers := [symbol for symbol in symbols if symbol and symbol not in known]:
-            raise InputError(f"{flag} names {strangers[0]}, which is not among {', '.join(known)}")
+def _configured(chosen: dict[str, Any], given: set[str]) -> Config:
+    """Options that were `given` come before the file, and the file before the defaults."""
+    from streamfilter.models.parameters import load_parameters
+
+    file = ConfigFile(chosen["config"], run) if chosen["config"] else None
+    feeds = file.feeds() if file else ()
+    values = chosen | {name: value for name, value in (file.values() if file else {}).items() if name not in given}
+    if feeds and (clash := [name for name in FEED_OPTIONS if name in given]):
+        raise InputError(f"--{clash[0].replace('_', '-')} cannot go with the [[feed]] in {chosen['config']}")
+    if not (feeds or split_symbols(values["symbols"] or "")):
+        if file:
+            raise file.error("feed", "is missing: add a [[feed]] with venue and symbols")
+        raise InputError("--symbols names no symbol" if "symbols" in given else "give --symbols, or --config")
+    feeds = feeds or (FeedConfig(values["feed"], split_symbols(values["symbols"]), values["url"], values["rest_url"]),)
+    parameters = load_parameters(values["params"]) if values["params"] else None
+    try:
+        settings, upkeep = (kind(**{x.name: values[x.name] for x in fields(kind)}) for kind in (Settings, Upkeep))
+        where: Any = (values[name] for name in ("params", "state", "log_format"))
+        return Config(feeds, settings, values["listen"], parameters, *where, upkeep).checked()  # type: ignore
+    except InputError as error:
+        raise InputError(f"{file.path}: {in_keys(str(error))}") if file else error from None
 
 
-def _announce(listener: "socket") -> None:
-    from streamfilter.daemon.http import address_of
+def _warn_of_parameters(config: Config) -> None:
+    from streamfilter.cli.display import warn_of_parameters
 
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("streamfilter").setLevel(logging.INFO)
-    address = address_of(listener)
-    click.echo(f"Metrics are at {address}/metrics and the state at {address}/api/state. Ctrl-C stops.")
+    if config.params and config.parameters:
+        warn_of_parameters(config.params, config.parameters, config.symbols(), config.settings)
+
+
+def _serve(
+    config: Config, read_again: Callable[[], Config], job: Callable[["Daemon", "socket"], Coroutine[Any, Any, None]]
+) -> None:
+    from streamfilter.daemon.http import address_of, bind
+    from streamfilter.daemon.logs import LogLines
+    from streamfilter.daemon.main import Daemon
+    from streamfilter.daemon.tasks import run_until_signal
+    from streamfilter.journal.folder import StateFolder
+
+    with StateFolder(config.state).locked() if config.state else nullcontext(), bind(*config.listen) as listener:
+        address, logs = address_of(listener), LogLines(config.log_format)
+        click.echo(f"Metrics are at {address}/metrics and the state at {address}/api/state. Ctrl-C stops.")
+        run_until_signal(job(Daemon(config, read_again, logs), listener), logs.flush)
 
 
 @click.command()
-@click.option(
-    "--feed",
-    default="binance",
-    show_default=True,
-    help="The venue: binance, binance-usdm, coinbase, kraken, bybit, bybit-spot, bybit-inverse, okx, alpaca, "
-    "alpaca-sip, or stdin for JSON lines.",
-)
-@click.option("--symbols", required=True, metavar="A,B,...", help="As the venue spells them, such as BTCUSDT,ETHUSDT.")
-@click.option("--url", type=_url("ws", "wss"), metavar="WS", help="Websocket to use instead of the venue's.")
-@click.option(
-    "--rest-url",
-    type=_url("http", "https"),
-    metavar="HTTP",
-    help="Where to ask for tick sizes and missed trades. With --url, none by default.",
-)
+@daemon_options.feed
 @options.params
 @options.listen
+@daemon_options.upkeep
 @options.aggregation
 @options.filtering
 @options.false_alarms
-def run(
-    feed: str,
-    symbols: str,
-    url: str | None,
-    rest_url: str | None,
-    params: Path | None,
-    listen: tuple[str, int],
-    **chosen: Any,
-) -> None:
-    """Filter a live feed and serve the figures over HTTP."""
+def run(**chosen: Any) -> None:
+    """Filter live feeds and serve the figures over HTTP. SIGHUP reads --config and --params again."""
     _stop_quietly_on_signals()
-    from streamfilter import plugins
-    from streamfilter.cli.display import warn_of_parameters
-    from streamfilter.daemon.http import bind
-    from streamfilter.daemon.main import Daemon
-    from streamfilter.daemon.tasks import run_until_signal
-    from streamfilter.models.parameters import load_parameters
+    given = options.given()
+    _warn_of_parameters(config := _configured(chosen, given))
+    _serve(config, lambda: _configured(chosen, given), lambda daemon, listener: daemon.serve(listener))
 
-    if not (names := [name.strip() for name in symbols.split(",") if name.strip()]):
-        raise InputError("--symbols names no symbol")
-    venue, settings = plugins.venue(feed)(names), Settings(**chosen)
-    _require_known(settings, venue.symbols)
-    parameters = load_parameters(params) if params else None
-    daemon = Daemon(venue, settings, parameters)
-    if params and parameters:
-        warn_of_parameters(params, parameters, venue.symbols, settings)
-    with bind(*listen) as listener:
-        _announce(listener)
-        run_until_signal(daemon.serve(listener, url or venue.url, rest_url or (None if url else venue.rest_url)))
+
+@click.command()
+@click.argument("path", metavar="[FILE]", required=False, type=options.PATH)
+@click.option("--config", type=options.PATH, metavar="FILE", help="The same as FILE.  [default: streamfilter.toml]")
+def check(path: Path | None, config: Path | None) -> None:
+    """Say whether `run --config FILE` would accept a file. No venue is asked, and nothing is changed."""
+    from streamfilter.cli.display import say, some
+    from streamfilter.daemon.changes import check_against_state
+
+    path = path or config or Path("streamfilter.toml")
+    checked = _configured(run.make_context("run", ["--config", str(path)]).params, set())
+    _warn_of_parameters(checked)
+    try:
+        state = check_against_state(checked)
+    except InputError as error:
+        raise InputError(f"{path}: {in_keys(str(error))}") from None
+    say(f"{path} is valid.", *(f"Feed {feed.name}: {some(feed.names())}" for feed in checked.feeds), state)
 
 
 @click.command()
@@ -114,25 +119,22 @@ def run(
 def demo(listen: tuple[str, int], **chosen: Any) -> None:
     """Run the daemon on a simulated market; no network is needed."""
     _stop_quietly_on_signals()
-    from streamfilter import plugins
     from streamfilter.daemon.demo_venue import demo_server, play
     from streamfilter.daemon.http import bind
-    from streamfilter.daemon.main import Daemon
-    from streamfilter.daemon.tasks import run_until_signal, together
+    from streamfilter.daemon.tasks import together
     from streamfilter.simulation import SimulatedMarket
 
     settings = Settings(bin=_DEMO_BIN, **chosen)
     market = SimulatedMarket(_DEMO_SYMBOLS, settings.seed, time.time_ns(), _DEMO_ACTIVITY)
-    _require_known(settings, market.names)
-    daemon = Daemon(plugins.venue("binance")(market.names), settings, market.truth(settings))
 
-    async def show(listener: "socket") -> None:
-        async with demo_server() as (server, url):
-            await together(play(market, server), daemon.serve(listener, url, None), _print_figures(daemon))
+    async def show(daemon: "Daemon", listener: "socket") -> None:
+        async with demo_server(venue) as server:
+            await together(play(market, server), daemon.serve(listener), _print_figures(daemon))
 
-    with bind(*listen) as listener:
-        _announce(listener)
-        run_until_signal(show(listener))
+    with bind("127.0.0.1", 0) as venue:
+        feed = FeedConfig("binance", tuple(market.names), f"ws://127.0.0.1:{venue.getsockname()[1]}")
+        config = Config((feed,), settings, listen, market.truth(settings)).checked()
+        _serve(config, lambda: config, show)
 
 
 async def _print_figures(daemon: "Daemon") -> None:
@@ -144,7 +146,7 @@ async def _print_figures(daemon: "Daemon") -> None:
         lines = [
             f"{symbol} {entry['trades']:>7,} trades   intensity {entry['intensity']:6.2f}/s   "
             f"volatility {entry['volatility']:5.2f} ticks   Pearson {entry['streams']['durations']['pearson']:+5.2f}"
-            for symbol, entry in daemon.state()["symbols"].items()
+            for symbol, entry in (await daemon.state())["symbols"].items()
             if entry["volatility"] and entry["intensity"]
         ]
         if lines:

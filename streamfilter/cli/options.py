@@ -28,13 +28,19 @@ def parsed_by(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return convert
 
 
-def _together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
     def apply(command: F) -> F:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
 
     return apply
+
+
+def given() -> set[str]:
+    """The running command's arguments that the user gave."""
+    context, default = click.get_current_context(), click.core.ParameterSource.DEFAULT
+    return {name for name in context.params if context.get_parameter_source(name) is not default}
 
 
 def _ticks(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str | None, float]:
@@ -119,7 +125,7 @@ listen = click.option(
     metavar="HOST:PORT",
     help="Where to serve HTTP. Port 0 takes a free one.",
 )
-aggregation = _together(
+aggregation = together(
     click.option(
         "--tick",
         "ticks",
@@ -171,7 +177,7 @@ aggregation = _together(
         help="A longer silence is missing data.  [default: adapts, 30m to 6h]",
     ),
 )
-factors = _together(
+factors = together(
     click.option(
         "--counts",
         type=click.Choice(["own", "factor"]),
@@ -194,7 +200,7 @@ models = click.option(
     show_default=True,
     help="The models to fit: adaptive mixtures, the papers' plain ones, or for each stream whichever forecasts better.",
 )
-filtering = _together(
+filtering = together(
     models,
     click.option(
         "--method",

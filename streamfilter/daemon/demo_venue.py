@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from socket import socket
 
 import msgspec
 from websockets.asyncio.server import Server, ServerConnection, broadcast, serve
@@ -18,9 +19,9 @@ async def _acknowledge(client: ServerConnection) -> None:
 
 
 @asynccontextmanager
-async def demo_server() -> AsyncIterator[tuple[Server, str]]:
-    async with serve(_acknowledge, "127.0.0.1", 0, close_timeout=1) as server:
-        yield server, f"ws://127.0.0.1:{next(iter(server.sockets)).getsockname()[1]}"
+async def demo_server(listener: socket) -> AsyncIterator[Server]:
+    async with serve(_acknowledge, sock=listener, close_timeout=1) as server:
+        yield server
 
 
 async def play(market: SimulatedMarket, server: Server) -> None:

@@ -4,8 +4,9 @@ import asyncio
 import logging
 import time
 from collections import Counter, deque
+from collections.abc import Sequence
 
-from streamfilter.daemon.live import LiveMarket
+from streamfilter.daemon.intake import Intake
 from streamfilter.daemon.rest import FAILURES, Rest
 from streamfilter.daemon.venue import Gap, Trade, Venue
 from streamfilter.trades import NO_ID
@@ -21,13 +22,30 @@ _FEW = 10  # so few lost trades change a wait less than starting afresh would
 class GapFiller:
     """Stands between the feed and the market."""
 
-    def __init__(self, venue: Venue, market: LiveMarket, rest: Rest | None, tally: Counter[str]) -> None:
+    def __init__(self, venue: Venue, market: Intake, rest: Rest | None, tally: Counter[str]) -> None:
         self._venue, self._market, self._rest, self._tally = venue, market, rest, tally
-        self._last: dict[str, Trade | None] = dict.fromkeys(venue.symbols)
+        self._last: dict[str, tuple[int, int] | None] = {}  # id and time
         self._held: dict[str, deque[Trade]] = {}
         self._broken: set[str] = set()  # the feed went down behind their held trades
         self._resting_until = 0.0
         self._tasks: dict[str, asyncio.Task[None]] = {}
+
+    def follow(self, symbols: Sequence[str]) -> None:
+        """A symbol goes on from its last kept trade, so the gap that a restart leaves is filled too."""
+
+        def last_kept(symbol: str) -> tuple[int, int] | None:
+            tape = self._market.tape(symbol)
+            return None if tape.last_id is None else (tape.last_id, tape.last)
+
+        self._last = {symbol: self._last.get(symbol) or last_kept(symbol) for symbol in symbols}
+
+    def close(self) -> None:
+        """Held trades are not counted yet. They are part of the gap that the next start finds."""
+        for task in self._tasks.values():
+            task.cancel()
+
+    def expects_trades(self) -> bool:
+        return self._market.expects_trades()
 
     def on_connect(self) -> None:
         self._market.on_connect()
@@ -48,9 +66,9 @@ class GapFiller:
                 self._resume(symbol, [], whole=False)
             return
         last = self._last.get(symbol)
-        if number != NO_ID and symbol in self._last and not (last and last[4] - _LONGEST_GAP <= number <= last[4]):
-            self._last[symbol] = trade  # an id far below the last means that the last was wrong
-            if last and number > last[4] + 1 and self._holds_for(Gap(symbol, last[4] + 1, number, last[1]), trade):
+        if number != NO_ID and symbol in self._last and not (last and last[0] - _LONGEST_GAP <= number <= last[0]):
+            self._last[symbol] = number, trade[1]  # an id far below the last means that the last was wrong
+            if last and number > last[0] + 1 and self._holds_for(Gap(symbol, last[0] + 1, number, last[1]), trade):
                 return
         self._market.on_trade(trade)
 
@@ -66,16 +84,21 @@ class GapFiller:
             return False
         self._held[gap.symbol] = deque([trade])
         self._market.held.add(gap.symbol)
-        self._tasks[gap.symbol] = asyncio.create_task(self._fill(self._rest, gap))
+        self._tasks[gap.symbol] = asyncio.create_task(self._fill(self._rest, gap, trade[1]))
         return True
 
-    async def _fill(self, rest: Rest, gap: Gap) -> None:
+    async def _fill(self, rest: Rest, gap: Gap, until: int) -> None:
         found: dict[int, Trade] = {}
         try:
             async with asyncio.timeout(_PATIENCE):
                 seen: set[int] = set()
                 async for page in self._venue.missed(rest, gap):
-                    found |= {trade[4]: trade for trade in page if gap.first <= trade[4] < gap.stop}
+                    # A stamp that REST has rounded must not fall outside those of the stream.
+                    found |= {
+                        t[4]: (t[0], min(max(t[1], gap.since), until), *t[2:])
+                        for t in page
+                        if gap.first <= t[4] < gap.stop
+                    }
                     if len(found) == gap.stop - gap.first or (ids := {trade[4] for trade in page}) <= seen:
                         break
                     seen |= ids

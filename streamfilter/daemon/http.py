@@ -2,18 +2,22 @@
 
 import os
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
-from typing import Any
+from itertools import chain
+from typing import Any, Protocol
 
 import msgspec
 from aiohttp import web
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import ProcessCollector
 from prometheus_client.exposition import choose_encoder
 
+from streamfilter.daemon.tasks import Pace
 from streamfilter.errors import InputError
 from streamfilter.monitor.events import EventLog
-from streamfilter.monitor.metrics import StateCollector
+from streamfilter.monitor.families import encoded
+from streamfilter.monitor.health import health_families
+from streamfilter.monitor.metrics import market_families
 
 _INDEX = """<!doctype html><title>streamfilter</title><h1>streamfilter</h1>
 <p><a href="metrics">metrics</a> · <a href="api/state">state</a> · <a href="api/events">events</a> ·
@@ -33,23 +37,39 @@ def address_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
+class Served(Protocol):
+    async def state(self) -> dict[str, Any]: ...
+
+    async def events(self) -> EventLog: ...
+
+    def is_ready(self) -> bool: ...
+
+
+async def _joined(pieces: Iterable[bytes]) -> bytes:
+    pace, done = Pace(), []
+    for piece in pieces:
+        done.append(piece)
+        await pace.breathe()
+    return b"".join(done)
+
+
 @asynccontextmanager
-async def serving(
-    listener: socket.socket, state: Callable[[], dict[str, Any]], events: EventLog, ready: Callable[[], bool]
-) -> AsyncIterator[None]:
-    registry = CollectorRegistry()
-    registry.register(StateCollector(state, events))
-    ProcessCollector(namespace="streamfilter", registry=registry)
+async def serving(listener: socket.socket, daemon: Served) -> AsyncIterator[None]:
+    process = ProcessCollector(namespace="streamfilter", registry=None)
 
     async def metrics(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        return web.Response(body=encode(registry), headers={"Content-Type": content_type})
+        state, events = await daemon.state(), await daemon.events()
+        families = chain(health_families(state), market_families(state, dict(events.last_times)))
+        return web.Response(
+            body=await _joined(encoded(families, process, encode)), headers={"Content-Type": content_type}
+        )
 
     async def api_state(request: web.Request) -> web.Response:
-        return web.Response(body=msgspec.json.encode(state()), content_type="application/json")
+        return web.Response(body=msgspec.json.encode(await daemon.state()), content_type="application/json")
 
     async def api_events(request: web.Request) -> web.Response:
-        return web.Response(body=msgspec.json.encode(events.recent()), content_type="application/json")
+        return web.Response(body=msgspec.json.encode((await daemon.events()).recent()), content_type="application/json")
 
     async def health(request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -57,8 +77,8 @@ async def serving(
     async def readiness(request: web.Request) -> web.Response:
         return (
             web.Response(text="ready\n")
-            if ready()
-            else web.Response(status=503, text="starting, or the feed is down\n")
+            if daemon.is_ready()
+            else web.Response(status=503, text="starting, a feed is down, or the journal cannot be written\n")
         )
 
     async def index(request: web.Request) -> web.Response:

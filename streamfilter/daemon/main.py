@@ -1,112 +1,219 @@
-"""The daemon: its parts, and the order in which they start."""
+"""The daemon: its parts, the order in which they start, and what a new configuration changes."""
 
+import asyncio
+import gc
 import logging
-from contextlib import closing
-from dataclasses import replace
+import signal
+import time
+from collections import Counter
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
 from socket import socket
 from typing import Any
 
 import aiohttp
-import numpy as np
+import msgspec
 
-from streamfilter.aggregate.calendar import Calendar
-from streamfilter.aggregate.observe import STREAMS
-from streamfilter.batch.adaptive_fit import fit_adaptive
-from streamfilter.batch.sample import Sample
-from streamfilter.batch.warmup import STARTS
-from streamfilter.clock import DAY
-from streamfilter.daemon.feed import Feed, Listener
-from streamfilter.daemon.fitter import BackgroundFitter
-from streamfilter.daemon.gaps import GapFiller
+from streamfilter.daemon.changes import entries_for
+from streamfilter.daemon.channel import Channel
+from streamfilter.daemon.config import Config
 from streamfilter.daemon.http import serving
 from streamfilter.daemon.live import LiveMarket
-from streamfilter.daemon.rest import FAILURES, Rest
-from streamfilter.daemon.tasks import abandonable, together
-from streamfilter.daemon.venue import Venue
-from streamfilter.engine import Engine
+from streamfilter.daemon.logs import LogLines
+from streamfilter.daemon.recorder import Recorder
+from streamfilter.daemon.refits import Refits
+from streamfilter.daemon.rehearsal import Rehearsal
+from streamfilter.daemon.tasks import Pace, abandonable, task_group
 from streamfilter.errors import InputError
-from streamfilter.kernels.jit import cache_folder, nothing_is_cached
-from streamfilter.models.parameters import Parameters
-from streamfilter.models.support import DURATIONS
+from streamfilter.journal.entries import Outage, Release
+from streamfilter.journal.folder import StateFolder
+from streamfilter.journal.player import Player
+from streamfilter.journal.versions import read_request
 from streamfilter.monitor.events import EventLog
-from streamfilter.monitor.state import market_state
-from streamfilter.settings import DEFAULT_BIN, Settings
-from streamfilter.trades import Trades
+from streamfilter.monitor.state import symbol_state
 
 log = logging.getLogger("streamfilter")
 
 _REST_TIMEOUT = 5.0
+_TICK = 0.5  # seconds between looks at the clocks
 
 
 class Daemon:
-    def __init__(self, venue: Venue, settings: Settings, parameters: Parameters | None) -> None:
-        self._venue, self._feed, self._fitter = venue, Feed(venue), BackgroundFitter()
-        self._events = EventLog()
-        self._live = self._new_market(settings, parameters)
+    def __init__(self, config: Config, read_again: Callable[[], Config], logs: LogLines) -> None:
+        """The caller holds the lock of any state folder."""
+        self._config, self._read_again, self._logs = config, read_again, logs
+        self._folder = StateFolder(config.state) if config.state else None
+        self._recorder = Recorder(self._folder, config.upkeep) if self._folder else None
+        self._live, self._rehearsal = LiveMarket(Player(), self._recorder), Rehearsal()
+        self._refits = Refits(self._live, config.upkeep, self._folder, self._rehearsal)
+        self._channels: dict[str, Channel] = {}
+        self._tasks: dict[Channel, list[asyncio.Task[None]]] = {}
+        self._reloads = Counter(accepted=0, refused=0)
+        self._has_figures, self._hung_up = asyncio.Event(), asyncio.Event()
 
-    def state(self) -> dict[str, Any]:
-        state = {"feed": self._feed.status()} | market_state(self._live.engine, self._live.silence)
-        self._events.count_in(state)
-        return state
+    def is_ready(self) -> bool:
+        is_recording = not self._recorder or self._recorder.is_healthy
+        return is_recording and bool(self._tasks) and all(each.feed.connected for each in self._channels.values())
 
-    async def serve(self, listener: socket, url: str, rest_url: str | None) -> None:
+    async def events(self) -> EventLog:
+        await self._has_figures.wait()
+        return self._live.player.events
+
+    async def state(self) -> dict[str, Any]:
+        """Gathered between trades. It waits for recovery, so that no counter is ever seen to fall."""
+        await self._has_figures.wait()
+        pace, entries, player = Pace(), dict[str, Any](), self._live.player
+        intakes = {name: channel.intake for channel in self._channels.values() for name in channel.intake.names}
+        for name in sorted(intakes):
+            entries[name] = symbol_state(player.engine, name, intakes[name].silence(name))
+            await pace.breathe()
+        feeds = {name: channel.feed.status() for name, channel in self._channels.items()}
+        state = {"feed": _in_all(list(feeds.values())), "feeds": feeds} | player.engine.market.account(entries)
+        if player.engine.factors:
+            state["factors"] = player.engine.factors.state()
+        player.events.count_in(state)
+        return state | {
+            "journal": self._recorder and self._recorder.status(),
+            "queue": {
+                "trades": self._live.queued,
+                "dropped": self._live.overflowed,
+                "dropped_logs": self._logs.dropped,
+            },
+            "latency": self._live.latency.status(),
+            "refits": self._refits.status(),
+            "reloads": dict(self._reloads),
+        }
+
+    async def serve(self, listener: socket) -> None:
         """Runs until it is cancelled. HTTP answers from the start, while kernels load or compile."""
-        with closing(self._fitter):
-            async with (
-                serving(listener, self.state, self._events, lambda: self._feed.connected),
-                aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_REST_TIMEOUT), trust_env=True) as http,
-            ):
-                rest = Rest(http, rest_url, self._venue.rest_pause) if rest_url else None
-                self._adopt_ticks(await self._tick_sizes(rest))
-                live, market = self._live, self._live.engine.market
-                await abandonable(lambda: _rehearse(market.settings, market.parameters))
-                fed: Listener = (
-                    GapFiller(self._venue, live, rest, self._feed.gaps) if self._venue.consecutive_ids else live
-                )
-                await together(self._feed.follow(url, fed), live.digest(), live.keep_time())
-
-    def _new_market(self, settings: Settings, parameters: Parameters | None) -> LiveMarket:
-        engine = Engine(settings, parameters, self._fitter.submit)
-        return LiveMarket(engine, self._venue.symbols, self._venue.calendar, self._events)
-
-    def _adopt_ticks(self, venue_ticks: dict[str, float]) -> None:
-        """The venue's tick sizes serve the symbols that neither the user nor the parameter file gave one."""
-        market = self._live.engine.market
-        ticks = dict(market.settings.ticks)
-        ticks.update((name, tick) for name, tick in venue_ticks.items() if not market.tapes[name].tick)
-        self._live = self._new_market(replace(market.settings, ticks=ticks), market.parameters)
-
-    async def _tick_sizes(self, rest: Rest | None) -> dict[str, float]:
-        if all(tape.tick for tape in self._live.engine.market.tapes.values()) and not rest:
-            log.info("running without REST: every tick size is known")
-            return {}
-        cause = "no --rest-url was given" if self._venue.rest_url else "this feed has none"
-        if rest:
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hung_up.set)
+        timeout = aiohttp.ClientTimeout(_REST_TIMEOUT)
+        async with serving(listener, self), aiohttp.ClientSession(timeout=timeout, trust_env=True) as self._http:
+            if self._recorder:
+                self._live.player = await abandonable(self._recorder.recovered)
             try:
-                return await self._venue.tick_sizes(rest)
-            except InputError:
+                async with task_group() as self._group:
+                    await self._start()
+            except asyncio.CancelledError:  # after a failure the state may be halfway through a change
+                self._live.commit()
+                if self._recorder:
+                    self._recorder.close(self._live.player)
                 raise
-            except FAILURES as error:
-                cause = str(error) or type(error).__name__
-        log.info("running without REST (%s): unknown tick sizes will be inferred from prices", cause)
-        return {}
+
+    async def _start(self) -> None:
+        jobs: list[Coroutine[Any, Any, None]] = [self._live.digest(), self._keep_time()]
+        if self._recorder:
+            jobs += [self._recorder.keep_safe(), self._recorder.keep_archive()]
+        for job in jobs:
+            self._group.create_task(job)
+        if tapes := self._live.player.engine.market.tapes:
+            self._live.commit([Outage(list(tapes))])
+        await self._configure(self._config)
+        gc.freeze()
+        for job in (
+            self._refits.warm_up(),
+            self._refits.periodically(),
+            self._reload_on_signal(),
+            self._take_requests(),
+        ):
+            self._group.create_task(job)
+
+    async def _configure(self, config: Config) -> None:
+        """All of it or, by InputError, nothing."""
+        channels, ticks = dict[str, Channel](), dict[str, float]()
+        for feed in config.feeds:
+            had = self._channels.get(feed.name)
+            channels[feed.name] = had if had and had.can_serve(feed) else Channel(feed, self._live, self._http)
+        for found in await asyncio.gather(*(channels[feed.name].tick_sizes(feed) for feed in config.feeds)):
+            ticks |= found
+        await self._settled()
+        self._live.commit(entries_for(config, self._live.player, ticks))
+        await self._settled()
+
+        for channel in [channel for channel in self._tasks if channel not in channels.values()]:
+            channel.intake.follow([])
+            for task in (tasks := self._tasks.pop(channel)):
+                task.cancel()
+            await asyncio.wait(tasks)
+        if self._channels:
+            await self._rehearsal.of_engine(self._live.player.engine)
+        known = {name for channel in self._channels.values() for name in channel.intake.names}
+        for feed in config.feeds:
+            channels[feed.name].follow(feed)
+            channels[feed.name].feed.mute_after = config.upkeep.mute_after
+        self._config, self._channels, self._refits.symbols = config, channels, config.symbols()
+        for part in filter(None, (self._refits, self._recorder)):
+            part.upkeep = config.upkeep  # type: ignore[attr-defined]
+        self._logs.use(config.log_format)
+        self._has_figures.set()
+
+        await self._rehearsal.of_engine(self._live.player.engine)
+        for channel in channels.values():
+            tasks = self._tasks.get(channel) or [self._group.create_task(channel.run())]
+            self._tasks[channel] = [
+                *(x for x in tasks if not x.done()),
+                self._group.create_task(self._look_back(channel, known)),
+            ]
+
+    async def _settled(self) -> None:
+        if self._live.is_blocked:
+            self._has_figures.set()  # which then say why
+        await self._live.settled()
+
+    async def _look_back(self, channel: Channel, known: set[str]) -> None:
+        """First fits of new symbols, from the venue's history."""
+        for symbol in list(channel.venue.symbols) if channel.rest else ():
+            name = channel.config.prefix + symbol
+            if name not in known and self._refits.cold(name) and (trades := await channel.history(symbol)):
+                await self._refits.from_history(name, trades)
+
+    async def _keep_time(self) -> None:
+        while True:
+            due = time.monotonic() + _TICK
+            await asyncio.sleep(_TICK)
+            self._live.commit()
+            self._live.retry()
+            if time.monotonic() - due > _TICK:  # this process stood still, and the sockets have not been read since
+                continue
+            pace = Pace()
+            for channel in list(self._channels.values()):
+                for mark in channel.intake.marks() if channel.feed.keeps_up() else ():
+                    if mark and not self._live.is_blocked:
+                        self._live.commit([mark])
+                    await pace.breathe()
+            if not self._live.is_blocked and self._live.player.engine.can_release():
+                self._live.commit([Release()])
+
+    async def _reload_on_signal(self) -> None:
+        while True:
+            await self._hung_up.wait()
+            self._hung_up.clear()
+            try:
+                config = await abandonable(self._read_again)
+                for key in ("state", "listen"):
+                    if getattr(config, key) != getattr(self._config, key):
+                        raise InputError(f"{key} changes only with a restart")
+                await self._configure(config)
+            except InputError as error:
+                self._reloads["refused"] += 1
+                log.error("the configuration stays as it was: %s", error, extra={"event": "reload_refused"})
+            else:
+                self._reloads["accepted"] += 1
+                log.info("reloaded; following %d symbols", len(self._refits.symbols), extra={"event": "reloaded"})
+
+    async def _take_requests(self) -> None:
+        while self._folder:
+            for path in sorted(self._folder.requests.glob("[!.]*.json")):
+                try:
+                    await self._refits.roll_back(read_request(path))
+                except (InputError, OSError, msgspec.ValidationError) as error:
+                    log.error("a rollback is refused: %s", error, extra={"event": "rollback_refused"})
+                await self._live.settled()
+                with suppress(OSError):
+                    path.unlink()
+            await asyncio.sleep(_TICK)
 
 
-def _rehearse(settings: Settings, parameters: Parameters) -> None:
-    """Use every kernel once, so that none is compiled while trades are waiting."""
-    if nothing_is_cached():
-        log.info("compiling the filters, which takes some seconds the first time")
-    counts = "factor" if parameters.uses_factors(settings) else "own"
-    engine = Engine(Settings(ticks={None: 1.0}, method=settings.method, particles=2, counts=counts))
-    times = DAY + np.arange(4) * DEFAULT_BIN
-    list(engine.process_all([Trades.of_one("", times, np.ones(4), np.ones(4), Calendar())]))
-    market_state(engine, lambda symbol: 0)
-    stored = (parameters.stream(symbol, stream) for symbol in parameters.symbols for stream in STREAMS)
-    models: list[Any] = [each.model for each in stored if each]
-    if settings.models != "plain" and not cache_folder():  # else the fitting process leaves them in the cache
-        models += [fit_adaptive(stream, Sample.of_series(np.ones(50)), None).model for stream in STREAMS]
-    for model in {(type(model._density()), len(model._process().level)): model for model in models}.values():
-        for method in {settings.method, "eis"} if model._SUPPORT is DURATIONS else {settings.method}:  # for silence
-            model.filter(method, particles=2).update(0)
-    if parameters.factors:  # the symbols that it lacks have filters of their own
-        STARTS["counts"].model.filter(settings.method, particles=2).update(0)
+def _in_all(feeds: list[dict[str, Any]]) -> dict[str, Any]:
+    combine: dict[str, Any] = {"connected": all, "overloaded": any}
+    return {key: combine.get(key, sum)(feed[key] for feed in feeds) for key in (feeds[0] if feeds else ())}

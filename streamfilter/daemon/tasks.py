@@ -5,9 +5,10 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Callable, Coroutine
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
 from streamfilter.workers import STOP_SIGNALS
@@ -16,16 +17,37 @@ log = logging.getLogger("streamfilter")
 
 T = TypeVar("T")
 _BACKGROUND = "abandonable"
+_SLICE = 0.0004  # seconds
+_TURNS_OF_A_TRADE = 4  # of the loop, from the socket to the engine
+
+
+@asynccontextmanager
+async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
+    """The first failure is raised as itself."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            yield group
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
 
 
 async def together(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Like a task group, but the first failure is raised as itself."""
-    try:
-        async with asyncio.TaskGroup() as group:
-            for job in jobs:
-                group.create_task(job)
-    except ExceptionGroup as failures:
-        raise failures.exceptions[0] from None
+    async with task_group() as group:
+        for job in jobs:
+            group.create_task(job)
+
+
+class Pace:
+    """For long work on the loop, which calls `breathe` often so that trades do not wait for it."""
+
+    def __init__(self) -> None:
+        self._until = time.monotonic() + _SLICE
+
+    async def breathe(self) -> None:
+        if time.monotonic() > self._until:
+            for _ in range(_TURNS_OF_A_TRADE):
+                await asyncio.sleep(0)
+            self._until = time.monotonic() + _SLICE
 
 
 async def abandonable(work: Callable[[], T]) -> T:
@@ -43,7 +65,7 @@ async def abandonable(work: Callable[[], T]) -> T:
     return await asyncio.wrap_future(done)
 
 
-def run_until_signal(job: Coroutine[Any, Any, None]) -> None:
+def run_until_signal(job: Coroutine[Any, Any, None], flush_log: Callable[[], None]) -> None:
     async def guarded() -> None:
         task = asyncio.ensure_future(job)
         for number in STOP_SIGNALS:
@@ -51,9 +73,12 @@ def run_until_signal(job: Coroutine[Any, Any, None]) -> None:
         with suppress(asyncio.CancelledError):
             await task
 
-    asyncio.run(guarded())
-    for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)  # a second one must not spoil the exit
-    log.info("stopped")
+    try:
+        asyncio.run(guarded())
+        for number in (*STOP_SIGNALS, signal.SIGHUP):
+            signal.signal(number, signal.SIG_IGN)  # a second one must not spoil the exit
+        log.info("stopped")
+    finally:
+        flush_log()
     if any(thread.name == _BACKGROUND for thread in threading.enumerate()):
         os._exit(0)  # LLVM cannot be interrupted, and may crash if the interpreter is torn down around it

@@ -9,8 +9,9 @@ import msgspec
 from streamfilter.aggregate.calendar import Calendar
 from streamfilter.daemon.rest import Rest
 from streamfilter.errors import InputError
+from streamfilter.trades import NO_ID
+from streamfilter.trades import Trade as Trade
 
-Trade: TypeAlias = tuple[str, int, float, float, int, int]  # symbol, time, price, size, id, kind
 Id: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 STDIN = "-"  # in place of a URL
 
@@ -68,7 +69,14 @@ class Venue:
 
     def subscriptions(self) -> list[str]:
         """Messages to send on each new connection."""
+        return self.requests(self.symbols, "subscribe")
+
+    def requests(self, symbols: Sequence[str], verb: str) -> list[str]:
+        """Messages to "subscribe" or "unsubscribe" some symbols."""
         return []
+
+    def rest_headers(self) -> dict[str, str]:
+        return {}
 
     def parse(self, frame: bytes) -> Sequence[Trade]:
         try:
@@ -86,9 +94,21 @@ class Venue:
         """Raises InputError for an unknown symbol."""
         return {}
 
+    async def page(self, rest: Rest, symbol: str, below: int | None) -> list[Trade]:
+        """The latest trades, or the latest with ids below this one. Empty where the venue cannot say."""
+        return []
+
+    async def pages(self, rest: Rest, symbol: str, below: int | None = None) -> AsyncIterator[list[Trade]]:
+        """Further and further back."""
+        while page := await self.page(rest, symbol, below):
+            yield page
+            if (lowest := min(trade[4] for trade in page)) in (NO_ID, 0) or (below is not None and lowest >= below):
+                return
+            below = lowest
+
     def missed(self, rest: Rest, gap: Gap) -> AsyncIterator[list[Trade]]:
         """Pages of trades, in any order, for as long as they are asked for. They may reach beyond the gap."""
-        raise NotImplementedError
+        return self.pages(rest, gap.symbol, gap.stop)
 
     def listed(self, ticks: dict[str, float]) -> dict[str, float]:
         """Our symbols' part of the venue's whole list."""

@@ -4,14 +4,17 @@ from bisect import bisect_right
 
 from streamfilter.clock import DAY, HOUR, MINUTE
 from streamfilter.events.event import SHARES, Event
+from streamfilter.snapshots import Saved
 
 _CALM = {"burst": 5 * MINUTE, "silence": 5 * MINUTE, "volatility_jump": 5 * MINUTE, "drift": HOUR}
 _CALM_IN_RUNS = 5  # evidence that was slow to build is slow to build again
 _LONGEST_CALM = 0.1  # of the time between false alarms, or episodes would swallow the rate that was set
 
 
-class Episodes:
+class Episodes(Saved):
     """Of one symbol and kind."""
+
+    _SAVED = ("_alarms", "_ends")
 
     def __init__(self, kind: str, false_alarms: float) -> None:
         rate = false_alarms * sum(share for (its_kind, _), share in SHARES.items() if its_kind == kind)

@@ -13,11 +13,14 @@ from streamfilter.events.event import KINDS, SHARES, Event
 from streamfilter.events.evidence import DRIFT, FINDING, LONG_WAIT, STATE, Rules, weigh
 from streamfilter.events.surge import SURGE
 from streamfilter.events.trail import Trail
+from streamfilter.snapshots import Saved
 
 _SUDDEN_KINDS = {"durations": "burst", "ticks": "volatility_jump", "counts": "burst"}
 
 
-class Watch:
+class Watch(Saved):
+    _SAVED = ("_states", "_surges", "_episodes", "_lagging")
+
     def __init__(self, symbol: str, market: Market, counts_lag: bool) -> None:
         """If `counts_lag`, as with the factor model, count rows may come any time after the others of their time."""
         self._symbol, self._tape, self._counts_lag = symbol, market.tapes[symbol], counts_lag
@@ -50,7 +53,7 @@ class Watch:
             findings,
         )
         if trail:
-            self._trail, self._deadline = trail, None
+            self.follow(trail)
         for what, row, began, time, chance, horizon in findings[:found].tolist() if found else ():
             if what == LONG_WAIT:
                 assert trail
@@ -58,13 +61,25 @@ class Watch:
             else:
                 self._raise(time, "drift" if what == DRIFT else _SUDDEN_KINDS[stream], stream, began, chance)
 
+    def follow(self, trail: Trail) -> None:
+        """The durations' filter has changed."""
+        self._trail, self._deadline = trail, None
+
+    def is_due(self, now: int) -> bool:
+        """Whether `wait_until` would find a silence."""
+        (state,) = self._states["durations"]
+        if not (self._trail and (level := float(state["wait_level"]))):
+            return False
+        self._deadline = self._deadline or Deadline(*self._trail.latest(), level, int(state["horizon"]))
+        return self._deadline.within(now - int(state["time"])) is not None
+
     def wait_until(self, now: int) -> None:
         """The tape is known to be whole until `now`, and to have no further duration."""
-        (state,) = self._states["durations"]
-        if self._trail and (level := float(state["wait_level"])):
-            self._deadline = self._deadline or Deadline(*self._trail.latest(), level, int(state["horizon"]))
-            if self._judge(self._deadline, int(state["time"]), now, level):
-                state["wait_level"] = 0.0
+        if self.is_due(now):
+            assert self._deadline
+            (state,) = self._states["durations"]
+            self._judge(self._deadline, int(state["time"]), now, float(state["wait_level"]))
+            state["wait_level"] = 0.0
 
     def stop_waiting(self) -> None:
         """Nothing is known of the time after the last trade."""
@@ -87,11 +102,10 @@ class Watch:
             return self._lagging[alarm.kind].opened_by(alarm) and not self._episodes[alarm.kind].covers(alarm)
         return self._episodes[alarm.kind].opened_by(alarm)
 
-    def _judge(self, deadline: Deadline, began: int, end: int, level: float) -> bool:
+    def _judge(self, deadline: Deadline, began: int, end: int, level: float) -> None:
         wait, calendar = deadline.within(end - began), self._tape.calendar
         if wait and (calendar.continuous or began + wait < calendar.window(began).close):
             self._raise(began + wait, "silence", "durations", began, level)
-        return wait is not None
 
     def _raise(self, time: int, kind: str, stream: str, began: int, chance: float) -> None:
         self._alarms.append(Event(time, self._symbol, kind, stream, began, -math.log10(chance)))

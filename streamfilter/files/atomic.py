@@ -9,8 +9,9 @@ from streamfilter.errors import InputError
 
 
 @contextmanager
-def staged(targets: Sequence[Path], inputs: Sequence[Path] = ()) -> Iterator[list[Path]]:
-    """Hidden files to write, beside the targets, which they replace if the block succeeds."""
+def staged(targets: Sequence[Path], inputs: Sequence[Path] = (), durable: bool = False) -> Iterator[list[Path]]:
+    """Hidden files to write, beside the targets, which they replace if the block succeeds. If `durable`, a
+    power cut too leaves them whole or absent."""
     for target in targets:
         if target.exists() and not target.is_file():
             raise InputError(f"{target}: cannot write here: it is not a regular file")
@@ -31,9 +32,22 @@ def staged(targets: Sequence[Path], inputs: Sequence[Path] = ()) -> Iterator[lis
                 raise InputError(f"{draft.parent}: cannot write here: {error.strerror}") from None
         yield drafts
         for draft, target in zip(drafts, targets, strict=True):
+            if durable:
+                sync_path(draft)
             draft.replace(target)
+            if durable:
+                sync_path(target.parent)
     except BaseException:
         for remove in [draft.unlink for draft in drafts] + [folder.rmdir for folder in new_folders]:
             with suppress(OSError):
                 remove()
         raise
+
+
+def sync_path(path: Path) -> None:
+    """Write a file, or a folder's list of names, through to the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

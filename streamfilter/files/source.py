@@ -9,6 +9,8 @@ import numpy as np
 from streamfilter import plugins
 from streamfilter.errors import InputError
 from streamfilter.files.reader import NotTrades, Reader
+from streamfilter.journal.folder import is_state_folder
+from streamfilter.journal.reader import JournalReader
 from streamfilter.trades import Trades
 
 
@@ -23,7 +25,7 @@ class Source:
                 continue
             seen.add(path.resolve())
             try:
-                kind = next(kind for kind in kinds if kind.recognises(path))
+                kind = JournalReader if path.is_dir() else next(kind for kind in kinds if kind.recognises(path))
                 # The median of the first few, which one wrong timestamp cannot move.
                 starts = (np.median(batch.time[:5]) for batch in kind(path, timezone).batches() if len(batch))
                 first = next(starts, 0.0)
@@ -54,11 +56,16 @@ class Source:
 
 
 def _files(paths: Sequence[Path]) -> Iterator[tuple[Path, bool]]:
-    """Each file, and whether it was named itself."""
+    """Each file or state folder, and whether it was named itself."""
     for path in paths:
-        if path.is_dir():
-            for inside in sorted(path.rglob("*")):
-                if inside.is_file() and not any(part.startswith(".") for part in inside.relative_to(path).parts):
+        if is_state_folder(path):
+            yield path, True
+        elif path.is_dir():
+            found = sorted(path.rglob("*"))
+            states = {inside for inside in found if is_state_folder(inside)}
+            for inside in found:
+                is_hidden = any(part.startswith(".") for part in inside.relative_to(path).parts)
+                if (inside in states or inside.is_file()) and not is_hidden and states.isdisjoint(inside.parents):
                     yield inside, False
         elif path.is_file():
             yield path, True

@@ -35,6 +35,7 @@ from streamfilter.kernels.wide import dot
 from streamfilter.models.arrays import as_series
 from streamfilter.models.density import Densities, Density, density_of
 from streamfilter.models.factors import Factors
+from streamfilter.snapshots import Tree, restored
 
 if TYPE_CHECKING:
     from streamfilter.models.factor_counts import FactorCounts
@@ -134,6 +135,13 @@ class FactorFilter:
     def run(self, counts: ArrayLike, offsets: ArrayLike | None = None) -> Rows:
         """Take many bins: the same as `update` on each. A bad count leaves the filter untouched."""
         return self._run(*self.model._sample(counts, offsets))
+
+    def _snapshot(self) -> Tree:
+        return {"belief": self._belief._asdict(), "events": self._events, "time": self._time}
+
+    def _restore(self, tree: Tree) -> None:
+        restored(self._belief._asdict(), tree["belief"])
+        self._events, self._time = tree["events"], tree["time"]
 
     def _run(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> Rows:
         model, common = self.model, self._factors.loadings.shape[1]

@@ -1,18 +1,20 @@
 """A running filter: a model, a method, and the state reached so far."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from copy import copy
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.errors import InputError
-from streamfilter.filters.cloud import MOST_PARTICLES, start_particles
+from streamfilter.filters.cloud import MOST_PARTICLES, SCRATCH, start_particles
 from streamfilter.filters.eis import run_eis, start_eis
 from streamfilter.filters.particle import run_particles
 from streamfilter.filters.rows import COLUMNS, Rows, Step
 from streamfilter.kernels.random import Key
 from streamfilter.models.arrays import as_offsets
+from streamfilter.snapshots import Tree, restored
 
 if TYPE_CHECKING:
     from streamfilter.models.adaptive import Adaptive
@@ -69,6 +71,30 @@ class Filter:
         density = self._copy_of_density()
         run_eis(density, self._process, copied, (0, 0), 0, np.array([wait]), _ONE_STEP, np.array([offset]), out)
         return 1.0 - float(out[COLUMNS.index("pit"), 0])
+
+    def _copy(self) -> Self:
+        """Sooner than `deepcopy`, since the model never changes."""
+        twin, arrays = copy(self), [part.copy() for part in self._state]
+        twin._density, twin._state = self._copy_of_density(), getattr(self._state, "_make", tuple)(arrays)
+        return twin
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        names = ("mean", "covariance") if self.method == "eis" else self._state._fields
+        arrays = {name: part for name, part in zip(names, self._state, strict=True) if name not in SCRATCH}
+        return arrays | ({"memory": self._density.memory} if hasattr(self._density, "memory") else {})
+
+    def _kind(self) -> list[Any]:
+        return [self.method, 0 if self.method == "eis" else len(self._state.parents) - 1]
+
+    def _snapshot(self) -> Tree:
+        return {"kind": self._kind(), "events": self._events, "arrays": self._arrays()}
+
+    def _restore(self, tree: Tree) -> bool:
+        """False if the snapshot is of another method or number of particles."""
+        if fits := tree["kind"] == self._kind():
+            restored(self._arrays(), tree["arrays"])
+            self._events = tree["events"]
+        return fits
 
     def _copy_of_density(self) -> Any:
         density = self._density

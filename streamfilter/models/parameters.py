@@ -22,6 +22,7 @@ from streamfilter.models.skellam import Skellam
 from streamfilter.settings import DEFAULT_BIN, DEFAULT_TICK_BIN, LONGEST_MERGE, Settings
 
 FORMAT, VERSION = "streamfilter-parameters", 2
+FACTORS = "", "factors"  # in place of a symbol and a stream
 _LARGEST_FILE = 2**28
 _NO_MERGE = 0.0  # msgspec leaves out a default only if it is this very object
 
@@ -83,6 +84,11 @@ class SymbolParameters(_Part, frozen=True):
             return stored.overridden(settings.session and stored.timezone, settings.session, settings.exchange)
         base = source if (settings.session or settings.timezone) and not stored.exchange else stored
         return base.overridden(settings.timezone, settings.session, settings.exchange)
+
+
+def stream_parameters(stream: str, tree: Any) -> StreamParameters:
+    """From the JSON value that a parameter file has under this stream's name."""
+    return msgspec.convert(tree, SymbolParameters.__annotations__[stream])
 
 
 class FactorParameters(_Part, frozen=True):
@@ -194,18 +200,22 @@ def load_parameters(path: Path) -> Parameters:
         raise InputError(f"{path}, line {error.lineno}: not a valid parameter file: {error.msg}") from None
     except (ValueError, RecursionError):
         raise InputError(f"{path}, line 1: not a valid parameter file: it is not JSON text") from None
+    return parameters_from(tree, str(path))
+
+
+def parameters_from(tree: Any, path: str) -> Parameters:
     if not isinstance(tree, dict) or tree.get("format") != FORMAT:
         raise InputError(f'{path}: not a parameter file: it lacks "format": "{FORMAT}"')
     if type(version := tree.get("version")) is not int or not 1 <= version <= VERSION:
         raise InputError(f"{path}: parameter file version {version!r}; this release reads versions 1 to {VERSION}")
-    tree["version"] = VERSION  # version 2 only added keys, whose defaults mean what version 1 meant
+    tree = tree | {"version": VERSION}  # version 2 only added keys, whose defaults mean what version 1 meant
     if isinstance(tree.get("symbols"), dict):  # one by one, because msgspec's messages do not name a key
         symbols = {
             name: _convert(entry, SymbolParameters, f"{path}, symbol {name!r}")
             for name, entry in tree["symbols"].items()
         }
-        return msgspec.structs.replace(_convert(tree | {"symbols": {}}, Parameters, str(path)), symbols=symbols)
-    return _convert(tree, Parameters, str(path))
+        return msgspec.structs.replace(_convert(tree | {"symbols": {}}, Parameters, path), symbols=symbols)
+    return _convert(tree, Parameters, path)
 
 
 def _convert(tree: Any, kind: type[T], where: str) -> T:

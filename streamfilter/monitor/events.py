@@ -6,6 +6,7 @@ from typing import Any
 
 from streamfilter.clock import iso
 from streamfilter.events.event import KINDS, Event
+from streamfilter.snapshots import Tree
 
 MOST_RECENT = 1000
 
@@ -28,6 +29,15 @@ class EventLog:
         for symbol, entry in entries.items():
             entry["events"] = {kind: self._counts[symbol, kind] for kind in KINDS}
         account["events"] = {kind: sum(entry["events"][kind] for entry in entries.values()) for kind in KINDS}
+
+    def snapshot(self) -> Tree:
+        totals = [[*key, count, self.last_times[key]] for key, count in self._counts.items()]
+        return {"recent": [event._asdict() for event in self._recent], "totals": totals}
+
+    def restore(self, tree: Tree) -> None:
+        self._recent.extend(Event(**event) for event in tree["recent"])
+        for symbol, kind, count, time in tree["totals"]:
+            self._counts[symbol, kind], self.last_times[symbol, kind] = count, time
 
     def recent(self) -> dict[str, Any]:
         shown = [event._asdict() | {"time": iso(event.time), "began": iso(event.began)} for event in self._recent]

@@ -1,6 +1,7 @@
 """Binance spot and USD-M futures: the `@trade` stream of single fills. Source: binance/binance-spot-api-docs."""
 
 from collections.abc import AsyncIterator, Sequence
+from typing import Any
 
 import msgspec
 
@@ -9,6 +10,7 @@ from streamfilter.daemon.venue import Gap, Id, MalformedFrame, Refusal, Trade, V
 from streamfilter.trades import NO_ID, OFF_MARKET, REGULAR
 
 _UNKNOWN_SYMBOL = -1121
+_PAGE = 1000  # trades
 _MOST_NAMED_IN_QUERY = 100  # beyond this the URL grows too long, and the whole list is asked for
 _MICROSECONDS_FROM = 10**14  # as milliseconds this would be the year 5138
 _OFF_THE_BOOK = ("NA", "INSURANCE_FUND", "ADL")
@@ -65,11 +67,16 @@ def _nanoseconds(stamp: int) -> int:
     return stamp * (10**3 if stamp >= _MICROSECONDS_FROM else 10**6)
 
 
+async def _trades(rest: Rest, symbol: str, **start: Any) -> list[Trade]:
+    page = await rest.get("/api/v3/historicalTrades", list[_Past], symbol=symbol, limit=_PAGE, **start)
+    return [(symbol, _nanoseconds(t.time), t.price, t.qty, t.id, REGULAR) for t in page]
+
+
 class _Binance(Venue):
     name, example, most_symbols = "Binance", "BTCUSDT", 1024
 
-    def subscriptions(self) -> list[str]:
-        return [as_text({"method": "SUBSCRIBE", "params": [f"{each.lower()}@trade" for each in self.symbols], "id": 1})]
+    def requests(self, symbols: Sequence[str], verb: str) -> list[str]:
+        return [as_text({"method": verb.upper(), "params": [f"{each.lower()}@trade" for each in symbols], "id": 1})]
 
     def read(self, frame: bytes) -> Sequence[Trade]:
         message = _decode(frame)
@@ -91,6 +98,9 @@ class BinanceSpot(_Binance):
     rest_url = "https://api.binance.com"
     consecutive_ids, rest_pause = True, 0.3  # a page of trades weighs 25 of 6,000 a minute
 
+    def rest_headers(self) -> dict[str, str]:
+        return {"X-MBX-TIME-UNIT": "MICROSECOND"}
+
     async def tick_sizes(self, rest: Rest) -> dict[str, float]:
         named = len(self.symbols) <= _MOST_NAMED_IN_QUERY
         query = {"symbols": as_text(self.symbols)} if named else {}
@@ -100,14 +110,14 @@ class BinanceSpot(_Binance):
         ticks = info.ticks()
         return self.listed(dict.fromkeys(self.symbols, 0.0) | ticks if named and ticks else ticks)
 
+    async def page(self, rest: Rest, symbol: str, below: int | None) -> list[Trade]:
+        return await _trades(rest, symbol, **({} if below is None else {"fromId": max(below - _PAGE, 0)}))
+
     async def missed(self, rest: Rest, gap: Gap) -> AsyncIterator[list[Trade]]:
         start = gap.first
-        while page := await rest.get(
-            "/api/v3/historicalTrades", list[_Past], symbol=gap.symbol, fromId=start, limit=1000
-        ):
-            # These stamps are whole milliseconds, and must not fall before the stream's last.
-            yield [(gap.symbol, max(_nanoseconds(t.time), gap.since), t.price, t.qty, t.id, REGULAR) for t in page]
-            start = page[-1].id + 1
+        while page := await _trades(rest, gap.symbol, fromId=start):
+            yield page
+            start = page[-1][4] + 1
 
 
 class BinanceUsdM(_Binance):

@@ -46,6 +46,26 @@ class _Reply(msgspec.Struct):
     result: _Page
 
 
+class _Past(msgspec.Struct, rename="camel"):
+    exec_id: str
+    price: float
+    size: float
+    time: int
+    is_block_trade: bool = False
+
+    def trade(self, symbol: str) -> Trade:
+        kind = OFF_MARKET if self.is_block_trade else REGULAR
+        return symbol, self.time * MILLISECOND, self.price, self.size, _number(self.exec_id), kind
+
+
+class _PastPage(msgspec.Struct, rename={"trades": "list"}):
+    trades: list[_Past] = []
+
+
+class _Recent(msgspec.Struct):
+    result: _PastPage
+
+
 _decode = decoder(_Frame)
 _MOST_PAGES = 10
 
@@ -62,9 +82,9 @@ class BybitLinear(Venue):
     category: ClassVar[str] = "linear"
     topics_at_once: ClassVar[int] = 500
 
-    def subscriptions(self) -> list[str]:
-        topics, size = [f"publicTrade.{symbol}" for symbol in self.symbols], self.topics_at_once
-        return [as_text({"op": "subscribe", "args": topics[i : i + size]}) for i in range(0, len(topics), size)]
+    def requests(self, symbols: Sequence[str], verb: str) -> list[str]:
+        topics, size = [f"publicTrade.{symbol}" for symbol in symbols], self.topics_at_once
+        return [as_text({"op": verb, "args": topics[i : i + size]}) for i in range(0, len(topics), size)]
 
     def read(self, frame: bytes) -> Sequence[Trade]:
         message = _decode(frame)
@@ -84,6 +104,12 @@ class BybitLinear(Venue):
                 break
             query["cursor"] = page.cursor
         return self.listed(ticks)
+
+    async def page(self, rest: Rest, symbol: str, below: int | None) -> list[Trade]:
+        if below is not None or self.category == "spot":  # there is one page, and spot's 60 trades fit nothing
+            return []
+        reply = await rest.get("/v5/market/recent-trade", _Recent, category=self.category, symbol=symbol, limit=1000)
+        return [each.trade(symbol) for each in reversed(reply.result.trades)]
 
 
 class BybitInverse(BybitLinear):

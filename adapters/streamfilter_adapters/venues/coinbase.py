@@ -1,11 +1,11 @@
 """Coinbase Exchange: the `matches` channel."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 
 import msgspec
 
 from streamfilter.daemon.rest import Rest
-from streamfilter.daemon.venue import Gap, Id, Refusal, Trade, Venue, as_text, decoder
+from streamfilter.daemon.venue import Id, Refusal, Trade, Venue, as_text, decoder
 from streamfilter.trades import REGULAR
 from streamfilter_adapters.venues.times import from_iso
 
@@ -41,8 +41,8 @@ class Coinbase(Venue):
     rest_url = "https://api.exchange.coinbase.com"
     consecutive_ids, rest_pause = True, 0.2
 
-    def subscriptions(self) -> list[str]:
-        return [as_text({"type": "subscribe", "product_ids": self.symbols, "channels": ["matches", "heartbeat"]})]
+    def requests(self, symbols: Sequence[str], verb: str) -> list[str]:
+        return [as_text({"type": verb, "product_ids": symbols, "channels": ["matches", "heartbeat"]})]
 
     def read(self, frame: bytes) -> Sequence[Trade]:
         notice = _notice(frame)
@@ -57,10 +57,6 @@ class Coinbase(Venue):
     async def tick_sizes(self, rest: Rest) -> dict[str, float]:
         return self.listed({each.id: each.quote_increment for each in await rest.get("/products", list[_Product])})
 
-    async def missed(self, rest: Rest, gap: Gap) -> AsyncIterator[list[Trade]]:
-        above = gap.stop  # pages run backwards, and their cursor is a trade's id
-        while above > gap.first and (
-            page := await rest.get(f"/products/{gap.symbol}/trades", list[_Match], after=above, limit=1000)
-        ):
-            yield [each.trade(gap.symbol) for each in page]
-            above = min(each.trade_id for each in page)
+    async def page(self, rest: Rest, symbol: str, below: int | None) -> list[Trade]:
+        found = await rest.get(f"/products/{symbol}/trades", list[_Match], after=below, limit=1000)
+        return [each.trade(symbol) for each in found]

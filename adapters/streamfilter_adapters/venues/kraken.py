@@ -49,6 +49,15 @@ async def _result(rest: Rest, method: str, **query: Any) -> dict[str, Any]:
     return reply.result
 
 
+async def _trades(rest: Rest, symbol: str, since: str | None) -> tuple[list[Trade], str]:
+    """With the next page's cursor as it came: one made from a rounded time would lose trades."""
+    older = {new: old for old, new in _RENAMED.items()}
+    result = await _result(rest, "Trades", pair="".join(older.get(x, x) for x in symbol.split("/")), since=since)
+    cursor = str(result.pop("last", since))
+    page = msgspec.convert(next(iter(result.values()), []), list[_Past], strict=False)
+    return [(symbol, round(t[2] * 1e6) * 1000, t[0], t[1], t[6], REGULAR) for t in page], cursor
+
+
 class Kraken(Venue):
     name, example, spelling, most_symbols = "Kraken", "BTC/USD", r"[\w.]{1,20}/[\w.]{1,20}", 200
     url = "wss://ws.kraken.com/v2"
@@ -56,10 +65,9 @@ class Kraken(Venue):
     keepalive = as_text({"method": "ping"})
     consecutive_ids, rest_pause, least_retry = True, 1.0, 5.0
 
-    def subscriptions(self) -> list[str]:
-        return [
-            as_text({"method": "subscribe", "params": {"channel": "trade", "symbol": self.symbols, "snapshot": False}})
-        ]
+    def requests(self, symbols: Sequence[str], verb: str) -> list[str]:
+        wishes = {"snapshot": False} if verb == "subscribe" else {}
+        return [as_text({"method": verb, "params": {"channel": "trade", "symbol": symbols, **wishes}})]
 
     def read(self, frame: bytes) -> Sequence[Trade]:
         message = _frame(frame)
@@ -77,11 +85,11 @@ class Kraken(Venue):
         pairs = msgspec.convert(await _result(rest, "AssetPairs"), dict[str, _Pair], strict=False).values()
         return self.listed({"/".join(_RENAMED.get(x, x) for x in p.wsname.split("/")): p.tick_size for p in pairs})
 
+    async def page(self, rest: Rest, symbol: str, below: int | None) -> list[Trade]:
+        return (await _trades(rest, symbol, None))[0] if below is None else []  # pages only run forwards
+
     async def missed(self, rest: Rest, gap: Gap) -> AsyncIterator[list[Trade]]:
-        older = {new: old for old, new in _RENAMED.items()}
-        pair, since = "".join(older.get(x, x) for x in gap.symbol.split("/")), str(gap.since - SECOND)
+        since = str(gap.since - SECOND)
         while True:
-            result = await _result(rest, "Trades", pair=pair, since=since)
-            since = str(result.pop("last", since))  # as it came: a rounded time would lose trades
-            page = msgspec.convert(next(iter(result.values()), []), list[_Past], strict=False)
-            yield [(gap.symbol, max(round(t[2] * 1e6) * 1000, gap.since), t[0], t[1], t[6], REGULAR) for t in page]
+            page, since = await _trades(rest, gap.symbol, since)
+            yield page

@@ -1,12 +1,12 @@
 """OKX: the `trades-all` channel of single fills."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 import msgspec
 
 from streamfilter.daemon.rest import Rest
-from streamfilter.daemon.venue import Gap, Id, Refusal, Trade, Venue, as_text, decoder
+from streamfilter.daemon.venue import Id, Refusal, Trade, Venue, as_text, decoder
 from streamfilter.trades import REGULAR
 from streamfilter_adapters.venues.times import MILLISECOND
 
@@ -51,8 +51,8 @@ class Okx(Venue):
     keepalive = "ping"
     consecutive_ids, rest_pause = True, 0.15
 
-    def subscriptions(self) -> list[str]:
-        return [as_text({"op": "subscribe", "args": [{"channel": "trades-all", "instId": x} for x in self.symbols]})]
+    def requests(self, symbols: Sequence[str], verb: str) -> list[str]:
+        return [as_text({"op": verb, "args": [{"channel": "trades-all", "instId": each} for each in symbols]})]
 
     def read(self, frame: bytes) -> Sequence[Trade]:
         if frame == b"pong":
@@ -72,10 +72,6 @@ class Okx(Venue):
             ticks |= {each.inst_id: float(each.tick_sz or 0) for each in reply.data}
         return self.listed(ticks)
 
-    async def missed(self, rest: Rest, gap: Gap) -> AsyncIterator[list[Trade]]:
-        path, above = "/api/v5/market/history-trades", gap.stop
-        while above > gap.first and (
-            page := (await rest.get(path, _Message[_Fill], instId=gap.symbol, after=above, limit=100)).data
-        ):
-            yield [fill.trade() for fill in page]
-            above = min(fill.trade_id for fill in page)
+    async def page(self, rest: Rest, symbol: str, below: int | None) -> list[Trade]:
+        found = await rest.get("/api/v5/market/history-trades", _Message[_Fill], instId=symbol, after=below, limit=100)
+        return [fill.trade() for fill in found.data]

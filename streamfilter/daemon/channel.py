@@ -1,0 +1,80 @@
+"""One feed as the daemon runs it: its venue, socket, REST interface and clocks."""
+
+from dataclasses import replace
+
+import aiohttp
+
+from streamfilter.clock import LATEST
+from streamfilter.daemon.config import FeedConfig
+from streamfilter.daemon.feed import Feed, Listener
+from streamfilter.daemon.gaps import GapFiller
+from streamfilter.daemon.intake import Intake
+from streamfilter.daemon.live import LiveMarket
+from streamfilter.daemon.rest import FAILURES, Rest
+from streamfilter.daemon.venue import STDIN
+from streamfilter.errors import InputError
+from streamfilter.trades import NO_ID, Trade
+
+_HISTORY_TRADES, _HISTORY_PAGES = 5000, 10
+
+
+class Channel:
+    def __init__(self, config: FeedConfig, market: LiveMarket, http: aiohttp.ClientSession) -> None:
+        self.config, self._market, self.venue = config, market, (venue := config.opened())
+        self.feed = Feed(venue, config.url or venue.url, config.name)
+        self.intake = Intake(market, config.prefix, is_pinged=self.feed.url != STDIN)
+        rest_url = config.rest_url or (None if config.url else venue.rest_url)
+        self.rest = Rest(http, rest_url, venue.rest_pause, venue.rest_headers()) if rest_url else None
+        self._gaps = GapFiller(venue, self.intake, self.rest, self.feed.counts) if venue.consecutive_ids else None
+
+    def can_serve(self, config: FeedConfig) -> bool:
+        """On the connection that it has."""
+        return replace(config, symbols=()) == replace(self.config, symbols=())
+
+    async def tick_sizes(self, config: FeedConfig) -> dict[str, float]:
+        """By name. Raises InputError for a symbol that the venue does not know, unless it once did."""
+        tapes = self._market.player.engine.market.tapes
+        cause = "no --rest-url was given" if self.venue.rest_url else "this feed has none"
+        if self.rest:
+            try:
+                return {config.prefix + x: tick for x, tick in (await config.opened().tick_sizes(self.rest)).items()}
+            except InputError as error:
+                if not all(name in tapes and tapes[name].trades for name in config.names()):
+                    raise
+                cause = str(error)  # a delisting must not keep the others from starting again
+            except FAILURES as error:
+                cause = str(error) or type(error).__name__
+        self.feed.log.info("running without REST (%s): unknown tick sizes will be inferred from prices", cause)
+        return {}
+
+    def follow(self, config: FeedConfig) -> None:
+        """Once the market has its symbols."""
+        self.config, symbols = config, config.opened().symbols
+        self.intake.follow(symbols)
+        if self._gaps:
+            self._gaps.follow(symbols)
+        self.feed.follow(symbols, proven=all(self.intake.tape(symbol).trades for symbol in symbols))
+
+    async def run(self) -> None:
+        listener: Listener = self._gaps or self.intake
+        try:
+            await self.feed.run(listener)
+        finally:
+            if self._gaps:
+                self._gaps.close()
+
+    async def history(self, symbol: str) -> list[Trade]:
+        """The venue's latest trades, oldest first, or as many as it gave before it failed."""
+        assert self.rest
+        found: dict[int, Trade] = {}
+        try:
+            pages = 0
+            async for page in self.venue.pages(self.rest, symbol):
+                found |= {-place if trade[4] == NO_ID else trade[4]: trade for place, trade in enumerate(page)}
+                if len(found) >= _HISTORY_TRADES or (pages := pages + 1) == _HISTORY_PAGES:
+                    break
+        except FAILURES as error:
+            self.feed.log.info("no history of %s: %s", symbol, str(error) or type(error).__name__)
+        in_order = [found[number] for number in sorted(found)] if self.venue.consecutive_ids else found.values()
+        named = ((self.config.prefix + symbol, *trade[1:]) for trade in in_order if 0 < trade[1] < LATEST)
+        return sorted(named, key=lambda trade: trade[1])

@@ -1,0 +1,99 @@
+"""All that a daemon is told, whether by options or by a file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from streamfilter import plugins
+from streamfilter.clock import DAY, HOUR, MINUTE, SECOND
+from streamfilter.errors import InputError
+from streamfilter.settings import Settings
+
+if TYPE_CHECKING:
+    from streamfilter.aggregate.calendar import Calendar
+    from streamfilter.daemon.venue import Venue
+    from streamfilter.models.parameters import Parameters
+
+_LEAST_KEPT = 10**6  # bytes
+
+
+@dataclass(frozen=True)
+class FeedConfig:
+    venue: str
+    symbols: tuple[str, ...]
+    url: str | None = None
+    rest_url: str | None = None
+    name: str = ""  # its label in metrics; the one feed that options give has none
+    prefix: str = ""  # to its symbols, where they would be confused with another feed's
+
+    def opened(self) -> "Venue":
+        return plugins.venue(self.venue)(self.symbols)
+
+    def names(self) -> list[str]:
+        return [self.prefix + symbol for symbol in self.opened().symbols]
+
+
+@dataclass(frozen=True)
+class Upkeep:
+    """Spans in nanoseconds."""
+
+    mute_after: int = MINUTE
+    refit_every: int = 6 * HOUR  # 0 is never
+    refit_window: int = 28 * DAY
+    refit_limit: int = 10 * MINUTE
+    checkpoint_every: int = 10 * MINUTE
+    keep_age: int = 30 * DAY
+    keep_size: int = 10 * 10**9
+
+    def __post_init__(self) -> None:
+        for name in ("mute_after", "refit_every", "refit_window", "refit_limit", "checkpoint_every", "keep_age"):
+            if not SECOND <= (span := getattr(self, name)) <= 36_500 * DAY and (span or name != "refit_every"):
+                raise InputError(f"--{name.replace('_', '-')} must be between 1s and 36500d")
+        if self.keep_size < _LEAST_KEPT:
+            raise InputError("--keep-size must be at least 1MB")
+
+
+@dataclass(frozen=True)
+class Config:
+    feeds: tuple[FeedConfig, ...]
+    settings: Settings
+    listen: tuple[str, int]
+    parameters: "Parameters | None" = None
+    params: Path | None = None  # where they came from
+    state: Path | None = None
+    log_format: str = "text"
+    upkeep: Upkeep = field(default_factory=Upkeep)
+
+    def symbols(self) -> list[str]:
+        return [name for feed in self.feeds for name in feed.names()]
+
+    def calendars(self) -> dict[str, "Calendar"]:
+        """By symbol, as the venues have them."""
+        return {name: plugins.venue(feed.venue).calendar for feed in self.feeds for name in feed.names()}
+
+    def checked(self) -> "Config":
+        """As far as it can be without the venues and the state."""
+        from streamfilter.aggregate.market import Market
+
+        owners: dict[str, FeedConfig] = {}
+        market = Market(self.settings, self.parameters)
+        market.parameters.checked_for_filtering(self.settings)
+        for feed in self.feeds:
+            if sum(other.name == feed.name for other in self.feeds) > 1:
+                raise InputError(f"two feeds are called {feed.name!r}: give one of them a name")
+            calendar = feed.opened().calendar
+            for name in feed.names():
+                if (owner := owners.setdefault(name, feed)) is not feed:
+                    raise InputError(
+                        f'the feeds {owner.name} and {feed.name} both have {name}: add a line such as prefix = "'
+                        f'{feed.name}:" to one of them'
+                    )
+                market.open_tape(name, *market.terms_of(name, calendar))
+        if market.parameters.uses_factors(self.settings) and not market.parameters.factors:
+            from streamfilter.factor_stream import require_room_for
+
+            require_room_for(len(owners))
+        for flag, symbols in (("--tick", self.settings.ticks), ("--sector", self.settings.sectors)):
+            if strangers := [symbol for symbol in symbols if symbol and symbol not in owners]:
+                raise InputError(f"{flag} names {strangers[0]}, which is not among {', '.join(list(owners)[:20])}")
+        return self

@@ -1,0 +1,153 @@
+"""The state folder of a running daemon: recovery, the open segment, and the archiving of closed ones."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from streamfilter.clock import SECOND
+from streamfilter.daemon.config import Upkeep
+from streamfilter.daemon.worker import Worker, WorkFailed
+from streamfilter.errors import InputError
+from streamfilter.files.atomic import sync_path
+from streamfilter.journal.archive import SPANS, Retention, archive, set_aside_damaged
+from streamfilter.journal.checkpoint import write_checkpoint
+from streamfilter.journal.entries import Entry, Faults
+from streamfilter.journal.folder import StateFolder
+from streamfilter.journal.player import Player, recover
+from streamfilter.journal.records import LogWriter
+
+log = logging.getLogger("streamfilter")
+
+_SYNC_EVERY = 1.0  # seconds
+_LARGEST_SEGMENT = 50 * 10**6  # bytes: about a million trades, which recovery plays in seconds
+_ARCHIVE_LIMIT, _ARCHIVE_RETRY = 3600.0, 30.0  # seconds
+
+
+class Recorder:
+    def __init__(self, folder: StateFolder, upkeep: Upkeep) -> None:
+        self.folder, self.upkeep, self.is_healthy = folder, upkeep, True
+        self._number = 0  # of the open segment
+        self._log: LogWriter | None = None
+        self._opened, self._closed_bytes, self._checkpointed = 0.0, 0, 0.0
+        self._counts = Counter(dict.fromkeys(("write_errors", "archive_errors", *Faults._fields), 0))
+        self._to_archive, self._worker = asyncio.Event(), Worker()
+
+    def status(self) -> dict[str, Any]:
+        size = self._closed_bytes + (self._log.size if self._log else 0)
+        return {"healthy": self.is_healthy, "bytes": size, "checkpointed": self._checkpointed, **self._counts}
+
+    def recovered(self) -> Player:
+        faults, self._number = Faults.none(), self.folder.next_number()
+        player = recover(self.folder, faults)
+        set_aside_damaged(self.folder, faults)
+        self._report(faults)
+        if player.setup:
+            self._checkpoint(player)
+            trades = sum(tape.trades for tape in player.engine.market.tapes.values())
+            log.info("resuming from %s with %d trades", self.folder.path, trades, extra={"event": "resumed"})
+            self._to_archive.set()
+        self._closed_bytes = self.folder.size()
+        return player
+
+    def append(self, entries: list[Entry]) -> bool:
+        try:
+            if not self._log:
+                self._log, self._opened = (
+                    LogWriter(self.folder.log_path(self._number, time.time_ns())),
+                    time.monotonic(),
+                )
+            self._log.append(entries)
+        except OSError as error:
+            self._failed(error)
+            return False
+        if not self.is_healthy:
+            self.is_healthy = True
+            log.info("the journal can be written again", extra={"event": "journal_healthy"})
+        return True
+
+    async def keep_safe(self) -> None:
+        """Writes the open segment through to the disk, and begins the next when it is old or large."""
+        synced = 0
+        while True:
+            await asyncio.sleep(_SYNC_EVERY)
+            if not (writer := self._log) or writer.size == synced:
+                continue
+            is_old = time.monotonic() - self._opened >= self.upkeep.checkpoint_every / SECOND
+            if is_full := is_old or writer.size >= min(_LARGEST_SEGMENT, self.upkeep.keep_size // SPANS):
+                self._log, self._number, self._closed_bytes = None, self._number + 1, self._closed_bytes + writer.size
+            try:
+                is_new, synced = not synced, 0 if is_full else writer.size
+                await asyncio.to_thread(self._sync, writer, is_new, is_full)
+            except OSError as error:
+                self._failed(error)
+            if is_full:
+                self._to_archive.set()
+
+    async def keep_archive(self) -> None:
+        try:
+            while True:
+                await self._to_archive.wait()
+                self._to_archive.clear()
+                await self._archive()
+        finally:
+            await self._worker.close()
+
+    def close(self, player: Player) -> None:
+        """With a checkpoint, the next start has nothing to play, even if it is of another release."""
+        if self._log:
+            with suppress(OSError):
+                self._sync(self._log, True, True)
+            self._log, self._number = None, self._number + 1
+        self._checkpoint(player)
+
+    def _sync(self, writer: LogWriter, is_new: bool, is_done: bool) -> None:
+        try:
+            writer.sync()
+            if is_new:
+                sync_path(self.folder.journal)
+        finally:
+            if is_done:
+                writer.close()
+
+    async def _archive(self) -> None:
+        retention, started = Retention(self.upkeep.keep_age, self.upkeep.keep_size), time.time()
+        job = partial(archive, self.folder, self._number, retention, time.time_ns())
+        try:
+            faults, self._closed_bytes = await self._worker.run(job, _ARCHIVE_LIMIT)
+        except (WorkFailed, TimeoutError) as error:
+            self._archive_failed(str(error) or "it took too long")
+            await asyncio.sleep(min(_ARCHIVE_RETRY, self.upkeep.checkpoint_every / SECOND))
+            self._to_archive.set()
+        else:
+            self._report(faults)
+            self._checkpointed = started
+
+    def _checkpoint(self, player: Player) -> None:
+        try:
+            if player.setup and self._number not in self.folder.checkpoints():
+                write_checkpoint(self.folder.checkpoint(self._number), player.snapshot())
+            self._checkpointed = time.time()
+        except (OSError, InputError) as error:
+            self._archive_failed(str(error))
+
+    def _archive_failed(self, cause: str) -> None:
+        self._counts["archive_errors"] += 1
+        log.error("no checkpoint could be made (%s); the journal is kept", cause, extra={"event": "archive_error"})
+
+    def _failed(self, error: OSError) -> None:
+        self._counts["write_errors"] += 1
+        if self.is_healthy:
+            self.is_healthy = False
+            self._to_archive.set()  # which may make room
+            form = "the journal in %s cannot be written (%s): trades wait, uncounted, until it can"
+            log.error(form, self.folder.path, error.strerror, extra={"event": "journal_error"})
+
+    def _report(self, faults: Faults) -> None:
+        for kind, causes in faults._asdict().items():
+            self._counts[kind] += len(causes)
+            for cause in causes[:10]:
+                log.warning("%s; going on without that", cause, extra={"event": kind})

@@ -1,0 +1,66 @@
+"""The fits that a daemon hands to its worker: from a stream's memory, a venue's history, or the journal."""
+
+import time
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+from streamfilter.aggregate.calendar import Calendar
+from streamfilter.aggregate.market import Market
+from streamfilter.batch.history import History
+from streamfilter.batch.panel_history import PanelHistory
+from streamfilter.batch.trial import Verdict, refit_factors, refit_stream
+from streamfilter.batch.warmup import STARTS
+from streamfilter.journal.entries import Faults
+from streamfilter.journal.folder import StateFolder
+from streamfilter.journal.reader import journal_trades
+from streamfilter.models.parameters import Parameters
+from streamfilter.settings import Settings
+from streamfilter.trades import Trade, Trades
+
+Key: TypeAlias = tuple[str, str]  # symbol, stream
+Verdicts: TypeAlias = dict[Key, tuple[float | None, Verdict]]  # with the tick size that the fit is in
+
+_CAPACITY, _HELD_OUT = 2**14, 2**12  # observations of a stream
+_MOST_ROWS = 10**8  # of the journal, the latest
+
+
+class Brief(NamedTuple):
+    settings: Settings
+    units: Parameters  # for the widths of bins
+    terms: dict[str, tuple[Calendar, float | None]]  # by symbol
+    incumbents: dict[Key, Any]  # the streams to fit, with None for those that are warming up
+
+
+def from_memory(pasts: dict[Key, History | PanelHistory], brief: Brief) -> Verdicts:
+    return {
+        key: (past.tick, refit_stream(past, brief.incumbents[key], brief.settings))
+        if isinstance(past, History)
+        else (None, refit_factors(past, brief.incumbents[key]))
+        for key, past in pasts.items()
+    }
+
+
+def from_history(trades: list[Trade], brief: Brief) -> Verdicts:
+    return _from_trades(brief, [Trades.of_tuples(trades)])
+
+
+def from_journal(folder: StateFolder, window: int, brief: Brief) -> Verdicts:
+    first, rows, since = 1, 0, time.time_ns() - window
+    for segment in reversed(folder.segments()):
+        first, rows = segment.number, rows + segment.rows()
+        if segment.started <= since or rows >= _MOST_ROWS:
+            break
+    return _from_trades(brief, (trades for _, trades in journal_trades(folder, first, brief.terms, Faults.none())))
+
+
+def _from_trades(brief: Brief, batches: Iterable[Trades]) -> Verdicts:
+    """Streams with too few observations get no verdict."""
+    market, pasts = Market(brief.settings, brief.units), dict[Key, Any]()
+    for symbol, terms in brief.terms.items():
+        market.open_tape(symbol, *terms)
+    for symbol, observations in market.read_all(batches):
+        if (key := (symbol, observations.stream)) in brief.incumbents:
+            if key not in pasts or pasts[key].tick != observations.tick:
+                pasts[key] = History(key[1], market.tapes[symbol].calendar, _CAPACITY, observations.tick, _HELD_OUT)
+            pasts[key].add(observations)
+    return from_memory({key: past for key, past in pasts.items() if past.count >= STARTS[key[1]].first_fit}, brief)

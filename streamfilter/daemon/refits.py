@@ -1,0 +1,186 @@
+"""When the daemon fits, and what it does with the verdicts."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import msgspec
+
+from streamfilter.aggregate.observe import STREAMS
+from streamfilter.batch.trial import Verdict
+from streamfilter.batch.warmup import STARTS
+from streamfilter.clock import SECOND
+from streamfilter.daemon.config import Upkeep
+from streamfilter.daemon.live import LiveMarket
+from streamfilter.daemon.refit_jobs import Brief, Key, Verdicts, from_history, from_journal, from_memory
+from streamfilter.daemon.rehearsal import Rehearsal
+from streamfilter.daemon.tasks import Pace
+from streamfilter.daemon.worker import Worker, WorkFailed
+from streamfilter.engine import Engine
+from streamfilter.journal.entries import Fit
+from streamfilter.journal.folder import StateFolder
+from streamfilter.journal.player import parameters_in
+from streamfilter.models.parameters import FACTORS
+from streamfilter.trades import Trade
+
+log = logging.getLogger("streamfilter")
+
+OUTCOMES = ("accepted", "worse", "unfittable", "crashed", "timed_out")
+_STREAMS_AT_ONCE, _SYMBOLS_AT_ONCE = 4, 100  # in a job from memory, and from the journal
+_FIRST_RETRY, _LONGEST_RETRY = 1.0, 600.0  # seconds
+_NAMES = {"warm-up": "warm-up fit", "history": "fit from history", "refit": "refit", "rollback": "rollback"}
+
+
+class Refits:
+    def __init__(self, market: LiveMarket, upkeep: Upkeep, folder: StateFolder | None, rehearsal: Rehearsal) -> None:
+        self._market, self.upkeep, self._folder, self._rehearsal = market, upkeep, folder, rehearsal
+        self.symbols: Sequence[str] = ()
+        self._worker, self._turn, self._woken = Worker(), asyncio.Lock(), asyncio.Event()
+        self._outcomes = Counter(dict.fromkeys(OUTCOMES, 0))
+        market.on_change = self._look
+
+    @property
+    def _engine(self) -> Engine:
+        return self._market.player.engine
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "version": self._market.player.version,
+            "running": self._turn.locked(),
+            "outcomes": dict(self._outcomes),
+        }
+
+    async def warm_up(self) -> None:
+        """The fits that the engine asks for."""
+        pause = _FIRST_RETRY
+        try:
+            while True:
+                await self._woken.wait()
+                await self._market.settled()
+                self._woken.clear()
+                if await self._fit_wanted():
+                    pause = _FIRST_RETRY
+                else:
+                    await asyncio.sleep(pause)
+                    pause = min(2 * pause, _LONGEST_RETRY)
+                self._look()
+        finally:
+            await self._worker.close()
+
+    async def periodically(self) -> None:
+        last = self._market.player.last_refit or time.time_ns()
+        while self._folder:
+            await asyncio.sleep(0.5)
+            if self.upkeep.refit_every and abs(time.time_ns() - last) >= self.upkeep.refit_every:
+                symbols, job = list(self.symbols), partial(from_journal, self._folder, self.upkeep.refit_window)
+                for start in range(0, len(symbols), _SYMBOLS_AT_ONCE):
+                    await self._attempt("refit", self._keys(symbols[start : start + _SYMBOLS_AT_ONCE]), job)
+                last = time.time_ns()
+
+    def cold(self, symbol: str) -> list[Key]:
+        return [key for key in self._keys([symbol]) if not self._engine.parameters_of(*key)]
+
+    async def from_history(self, symbol: str, trades: list[Trade]) -> None:
+        await self._attempt("history", self.cold(symbol), partial(from_history, trades))
+
+    async def roll_back(self, fits: Iterable[Fit]) -> None:
+        verdicts = {(fit.symbol, fit.stream): (fit.tick, Verdict("accepted", parameters_in(fit))) for fit in fits}
+        known = {key: found for key, found in verdicts.items() if key == FACTORS or key[0] in self._engine.market.tapes}
+        await self._settle("rollback", known, None)
+
+    def _look(self) -> None:
+        if self._engine.wanted:
+            self._woken.set()
+
+    def _keys(self, symbols: Sequence[str]) -> list[Key]:
+        factors = self._engine.factors
+        pairs = ((symbol, stream) for symbol in symbols for stream in STREAMS)
+        return [key for key in pairs if not (key[1] == "counts" and factors and factors.covers(key[0]))]
+
+    async def _fit_wanted(self) -> bool:
+        for key in (keys := list(islice(self._engine.wanted, _STREAMS_AT_ONCE))):
+            del self._engine.wanted[key]
+        async with self._turn:
+            pasts = {key: past for key in keys if (past := self._past(key))}
+            if not (done := await self._run("warm-up", list(pasts), partial(from_memory, pasts))):
+                self._engine.wanted |= dict.fromkeys(key for key in pasts if not self._engine.parameters_of(*key))
+        return done
+
+    def _past(self, key: Key) -> Any:
+        """None if the fit is not wanted after all."""
+        if not self.upkeep.refit_every and self._engine.parameters_of(*key):
+            return None
+        if self._engine.factors and key == FACTORS:
+            return self._engine.factors.history
+        stream = self._engine.streams[
+            key
+        ]  # since it asked, a refit may have ended its warm-up, or a new tick begun one
+        return stream.history if stream.schedule and stream.history.count >= STARTS[key[1]].first_fit else None
+
+    async def _attempt(self, cause: str, keys: Sequence[Key], job: Callable[[Brief], Verdicts]) -> None:
+        async with self._turn:
+            await self._run(cause, keys, job)
+
+    async def _run(self, cause: str, keys: Sequence[Key], job: Callable[[Brief], Verdicts]) -> bool:
+        """Whether the job ran to its end."""
+        if not keys:
+            return True
+        market, limit, failure = self._engine.market, self.upkeep.refit_limit / SECOND, None
+        terms = {s: (market.tapes[s].calendar, market.tapes[s].tick_in_force) for s, _ in keys if s in market.tapes}
+        units = msgspec.structs.replace(market.parameters, symbols={}, factors=None)
+        brief = Brief(market.settings, units, terms, {key: self._engine.parameters_of(*key) for key in keys})
+        try:
+            verdicts = await self._worker.run(partial(job, brief), limit)
+        except TimeoutError:
+            failure, why = "timed_out", f"was stopped after {limit:g} s"
+        except WorkFailed as error:
+            failure, why = "crashed", f"failed: {error}"
+        if failure:
+            verdicts = dict.fromkeys(keys, (None, Verdict(failure)))
+            log.error(
+                "a %s of %s %s; nothing changes", _NAMES[cause], _some(keys), why, extra={"event": f"fit_{failure}"}
+            )
+        await self._settle(cause, verdicts, brief.incumbents)
+        return not failure
+
+    async def _settle(self, cause: str, verdicts: Verdicts, incumbents: dict[Key, Any] | None) -> None:
+        await self._rehearsal.of_models(
+            verdict.parameters.model for _, verdict in verdicts.values() if verdict.parameters
+        )
+        pace, done, version = Pace(), dict[str, list[Key]](), 0
+        for key, (tick, verdict) in verdicts.items():
+            await self._market.settled()
+            if verdict.parameters and not self._still_stands(key, tick, verdict, incumbents):
+                continue
+            player = self._market.player
+            if verdict.parameters and not 0 < version == player.version:
+                version = player.version + 1
+            tree = msgspec.to_builtins(verdict.parameters)
+            self._market.commit(
+                [Fit(time.time_ns(), cause, *key, verdict.outcome, verdict.gain, version if tree else 0, tick, tree)]
+            )
+            self._outcomes[verdict.outcome] += cause != "rollback"
+            done.setdefault(verdict.outcome, []).append(key)
+            await pace.breathe()
+        if said := [f"{outcome} for {_some(done[outcome])}" for outcome in OUTCOMES[:3] if outcome in done]:
+            fields = {"event": "fit", "cause": cause, "version": self._market.player.version}
+            log.info(
+                "%s: %s; parameters are at version %d", _NAMES[cause], "; ".join(said), fields["version"], extra=fields
+            )
+
+    def _still_stands(self, key: Key, tick: float | None, verdict: Verdict, incumbents: dict[Key, Any] | None) -> bool:
+        """While a fit ran, its rival may have been replaced, or the tick size changed."""
+        current = self._engine.parameters_of(*key)
+        if key[1] == "ticks" and self._engine.market.tapes[key[0]].tick_in_force not in (tick, None):
+            return False
+        return bool(current == incumbents[key] if incumbents else current != verdict.parameters)
+
+
+def _some(keys: Sequence[Key]) -> str:
+    names = [" ".join(key).strip() for key in keys]
+    return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")

@@ -1,0 +1,58 @@
+"""Every kernel is used once in a thread, so that none is loaded or compiled while trades are waiting."""
+
+import gc
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from streamfilter.aggregate.calendar import Calendar
+from streamfilter.batch.warmup import STARTS
+from streamfilter.clock import DAY
+from streamfilter.daemon.tasks import abandonable
+from streamfilter.engine import Engine
+from streamfilter.kernels.jit import nothing_is_cached
+from streamfilter.models.factor_counts import FactorCounts
+from streamfilter.models.support import DURATIONS
+from streamfilter.monitor.state import symbol_state
+from streamfilter.settings import DEFAULT_BIN, Settings
+from streamfilter.trades import Trades
+
+log = logging.getLogger("streamfilter")
+
+
+class Rehearsal:
+    def __init__(self) -> None:
+        self._method = "eis"
+        self._done: set[tuple[Any, ...]] = set()
+
+    async def of_engine(self, engine: Engine) -> None:
+        self._method, counts = engine.market.settings.method, "factor" if engine.factors else "own"
+        if (self._method, counts) not in self._done:
+            if nothing_is_cached():
+                log.info("compiling the filters, which takes some seconds the first time")
+            await abandonable(lambda: _run_engine(self._method, counts))
+            self._done.add((self._method, counts))
+        running = [stream.parameters.model for stream in engine.streams.values()]
+        await self.of_models([*running, STARTS["counts"].model])
+
+    async def of_models(self, models: Iterable[Any]) -> None:
+        for model in (model for model in models if not isinstance(model, FactorCounts)):
+            kind = self._method, type(model), type(model._density()), len(model._process().level)
+            if kind not in self._done:
+                await abandonable(lambda model=model: _run_model(model, self._method))  # type: ignore[misc]
+                self._done.add(kind)
+                gc.freeze()  # numba's objects are many and stay, and each full collection would visit them all
+
+
+def _run_engine(method: str, counts: str) -> None:
+    engine = Engine(Settings(ticks={None: 1.0}, method=method, particles=2, counts=counts))
+    times = DAY + np.arange(4) * DEFAULT_BIN
+    list(engine.process_all([Trades.of_one("", times, np.ones(4), np.ones(4), Calendar())]))
+    symbol_state(engine, "", 0)
+
+
+def _run_model(model: Any, method: str) -> None:
+    for each in {method, "eis"} if model._SUPPORT is DURATIONS else {method}:  # silence is judged by EIS
+        model.filter(each, particles=2).update(1)

@@ -1,0 +1,1 @@
+"""The state folder: everything that shaped the rows, and checkpoints. docs/state.md has the formats."""

@@ -1,0 +1,99 @@
+"""Whatever changes the rows. Applied in order, the entries give the same rows again."""
+
+from dataclasses import asdict
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import msgspec
+
+from streamfilter.aggregate.calendar import Calendar
+from streamfilter.models.parameters import Parameters, parameters_from
+from streamfilter.settings import Settings
+from streamfilter.trades import Trade
+
+
+class _Entry(msgspec.Struct, frozen=True, tag_field="entry", tag=str.lower):
+    pass
+
+
+class Fills(_Entry, frozen=True):
+    trades: list[Trade]
+
+
+class Mark(_Entry, frozen=True):
+    """A symbol's clock has reached `time` without a trade. The feed was alive until `heard_until`."""
+
+    symbol: str
+    time: int
+    heard_until: int
+
+
+class Dropped(_Entry, frozen=True):
+    """Trades that never reached a symbol, by reason."""
+
+    counts: dict[str, int]
+
+
+class Outage(_Entry, frozen=True):
+    symbols: list[str]
+
+
+class Damage(_Entry, frozen=True):
+    """Entries are lost here, which is an outage of all symbols."""
+
+    cause: str
+
+
+class Release(_Entry, frozen=True):
+    """The factor model takes the bins that all symbols have closed."""
+
+
+class Setup(_Entry, frozen=True):
+    settings: dict[str, Any]
+    parameters: dict[str, Any]  # as in a parameter file
+
+    @classmethod
+    def of(cls, settings: Settings, parameters: Parameters) -> Self:
+        tree = asdict(settings) | {"ticks": list(settings.ticks.items())}
+        return cls(*msgspec.json.decode(msgspec.json.encode((tree, parameters))))
+
+    def opened(self) -> tuple[Settings, Parameters]:
+        fields: Any = self.settings | {"ticks": dict(self.settings["ticks"])}
+        return Settings(**fields), parameters_from(self.parameters, "the journal")
+
+
+class Listing(_Entry, frozen=True):
+    """A new symbol, or a new tick size."""
+
+    symbol: str
+    calendar: Calendar
+    tick: float | None
+
+
+class Fit(_Entry, frozen=True):
+    """What came of an attempt to change a stream's parameters."""
+
+    time: int  # by the daemon's clock
+    cause: str  # "file", "history", "warm-up", "refit" or "rollback"
+    symbol: str
+    stream: str
+    outcome: str
+    gain: float | None = None
+    version: int = 0  # of all parameters, once these are in force
+    tick: float | None = None
+    parameters: dict[str, Any] | None = None  # if accepted
+
+
+Note: TypeAlias = Dropped | Outage | Damage | Release | Setup | Listing | Fit
+Entry: TypeAlias = Fills | Mark | Note
+
+
+class Faults(NamedTuple):
+    """What was found wrong in a state folder, as sentences."""
+
+    torn_tails: list[str]
+    damaged_records: list[str]
+    damaged_checkpoints: list[str]
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls([], [], [])

@@ -1,0 +1,56 @@
+"""A journal as plain trades and outages, for fits and for replays with other options."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from streamfilter.aggregate.calendar import Calendar
+from streamfilter.files.reader import Reader
+from streamfilter.journal.entries import Damage, Dropped, Faults, Outage
+from streamfilter.journal.folder import StateFolder
+from streamfilter.journal.segments import columns_of, notes_in
+from streamfilter.journal.versions import Versions
+from streamfilter.trades import Trades
+
+
+def journal_trades(
+    folder: StateFolder, first: int, symbols: Collection[str], faults: Faults
+) -> Iterator[tuple[float, Trades]]:
+    """Of these symbols, from segment `first` on, each with the share that is done."""
+    broken: list[str] = []
+    for share, table in folder.tables(first, faults):
+        trades, is_trade, *_ = columns_of(table)
+        wanted = is_trade & np.array([*(name in symbols for name in trades.names), False])[trades.symbol]
+        start, breaks = 0, [pair for pair in notes_in(table) if isinstance(pair[1], Outage | Damage | Dropped)]
+        dropped = [note.counts for _, note in breaks if isinstance(note, Dropped)]
+        yield from ((share, replace(trades[:0], dropped=counts)) for counts in dropped)
+        for stop, note in [*breaks, (len(table), None)]:
+            if isinstance(note, Dropped):
+                continue
+            if len(rows := start + np.flatnonzero(wanted[start:stop])):
+                yield share, replace(trades[rows], after_outage=broken)
+                broken = []
+            if isinstance(note, Damage):
+                faults.damaged_records.append(note.cause)
+            start, broken = stop, [*broken, *getattr(note, "symbols", symbols if note else ())]
+
+
+class JournalReader(Reader):
+    format = "state"
+
+    def __init__(self, path: Path, timezone: str | None) -> None:
+        super().__init__(path, timezone)
+        self._folder = StateFolder(path).checked()
+
+    def batches(self) -> Iterator[Trades]:
+        faults, versions = Faults.none(), Versions(self._folder)
+        calendars = {symbol: listing.calendar for symbol, listing in versions.listings.items()}
+        for share, trades in journal_trades(self._folder, versions.first_segment, calendars, faults):
+            self.report(share)
+            yield replace(trades[:0], dropped=trades.dropped, after_outage=trades.after_outage)
+            for calendar in dict.fromkeys(calendars.values()) if len(trades) else ():
+                own = np.array([calendars.get(name, Calendar()) == calendar for name in trades.names])
+                yield replace(trades[own[trades.symbol]], calendar=calendar)
+        self.assumed.update(f"an outage, as {cause}" for cause in faults.damaged_records)
