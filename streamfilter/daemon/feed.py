@@ -237,7 +237,8 @@ class Feed:
             await self._send_replies(socket)
             if frames == self._frames:
                 try:
-                    await asyncio.wait_for(await socket.ping(), _PATIENCE)
+                    async with asyncio.timeout(_PATIENCE):
+                        await (await socket.ping())
                     listener.on_life()
                 except TimeoutError:
                     if frames == self._frames:

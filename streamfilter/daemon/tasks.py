@@ -32,9 +32,16 @@ async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
 
 
 async def together(*jobs: Coroutine[Any, Any, None]) -> None:
-    async with task_group() as group:
-        for job in jobs:
-            group.create_task(job)
+    """Not a task group, which forgets that it was cancelled if a job fails at the same moment."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    finally:
+        for task in tasks:
+            task.cancel()
+        outcomes = await asyncio.gather(*tasks, return_exceptions=True)
+    if failures := [outcome for outcome in outcomes if isinstance(outcome, Exception)]:
+        raise failures[0]
 
 
 class Pace:

@@ -1,0 +1,80 @@
+"""A Binance-like websocket on loopback that sends one-trade frames as fast as they are read, or at a set rate."""
+
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from websockets.server import ServerProtocol
+
+_FRAME = b'{"e":"trade","E":%d,"s":"%s","t":%d,"p":"%.2f","q":"0.01200000","T":%d,"m":true,"M":true}'
+_PAST = 1_700_000_000 * 10**6  # microseconds
+_CHUNK = 1000
+
+
+class LoadedVenue:
+    """Symbols are equally busy. Each one's ids count from 0, and its trade of an id is always the same."""
+
+    def __init__(self, symbols: int) -> None:
+        self.names = [f"S{i}USDT" for i in range(symbols)]
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.url = f"ws://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.next_ids = [0] * symbols
+        rng = np.random.default_rng(0)
+        waits = np.ceil(rng.exponential(20_000, 2**16) * rng.exponential(1, 2**16)).astype(int)
+        self._times, self._period = waits.cumsum().tolist(), int(waits.sum())
+        self._prices = (1000 + 0.01 * np.tile(rng.integers(-1, 2, 2**15), 2) .cumsum() % 50).tolist()
+        self._order = rng.integers(0, symbols, 2**16).tolist()
+
+    def accept(self, patience: float) -> socket.socket:
+        """Once the client has subscribed."""
+        self._listener.settimeout(patience)
+        connection, protocol, events = self._listener.accept()[0], ServerProtocol(), []
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        while len(events) < 2:
+            if not (data := connection.recv(2**16)):
+                raise ConnectionError("the client has gone")
+            protocol.receive_data(data)
+            for event in protocol.events_received():
+                if not events:
+                    protocol.send_response(protocol.accept(event))
+                    connection.sendall(b"".join(protocol.data_to_send()))
+                events.append(event)
+        return connection
+
+    def time_of(self, number: int) -> int:
+        turns, place = divmod(number, len(self._times))
+        return _PAST + turns * self._period + self._times[place]
+
+    def _frames(self, start: int, count: int, now: int | None) -> bytes:
+        frames = []
+        for i in range(start, start + count):
+            symbol = self._order[i & 0xFFFF]
+            number, self.next_ids[symbol] = self.next_ids[symbol], self.next_ids[symbol] + 1
+            stamp = self.time_of(number) if now is None else now - (start + count - i)
+            text = _FRAME % (stamp, self.names[symbol].encode(), number, self._prices[number & 0xFFFF], stamp)
+            frames.append(b"\x81" + (bytes((len(text),)) if len(text) < 126 else b"\x7e" + len(text).to_bytes(2)) + text)
+        return b"".join(frames)
+
+    def flood(self, trades: int) -> Iterator[bytes]:
+        return (self._frames(start, min(_CHUNK, trades - start), None) for start in range(0, trades, _CHUNK))
+
+    def paced(self, rate: float, stamped_now: bool) -> Iterator[bytes]:
+        started, sent = time.monotonic(), 0
+        while True:
+            time.sleep(0.5 / rate)
+            if due := min(int((time.monotonic() - started) * rate) - sent, _CHUNK):
+                yield self._frames(sent, due, time.time_ns() // 1000 if stamped_now else None)
+                sent += due
+
+
+def send_in_background(connection: socket.socket, chunks: Iterator[bytes]) -> threading.Thread:
+    def send() -> None:
+        with suppress(OSError):
+            for chunk in chunks:
+                connection.sendall(chunk)
+
+    (thread := threading.Thread(target=send, daemon=True)).start()
+    return thread

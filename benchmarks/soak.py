@@ -1,0 +1,213 @@
+"""The real daemon under load: `soak.py [speed] [latency] [memory] [kills]`. Needs Linux, for /proc."""
+
+import argparse
+import json
+import os
+import random
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from websockets.asyncio.client import connect
+
+from loaded_venue import LoadedVenue, send_in_background
+
+COMMAND = str(Path(sys.executable).with_name("streamfilter"))
+PATIENCE = 300
+
+
+def start(venue: LoadedVenue, state: str, *flags: str) -> subprocess.Popen[str]:
+    feed = ["--symbols", ",".join(venue.names), "--url", venue.url, "--tick", "0.01", "--listen", "127.0.0.1:0"]
+    with open(Path(state, "log"), "a") as log:
+        command = [COMMAND, "run", *feed, "--state", f"{state}/state", *flags]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
+
+
+class Running:
+    def __init__(self, process: subprocess.Popen[str]) -> None:
+        self.process, self._url = process, re.search(r"http://[\d.:]+", process.stdout.readline())[0]
+
+    def get(self, path: str) -> bytes:
+        with urllib.request.urlopen(self._url + path, timeout=PATIENCE) as reply:
+            return reply.read()
+
+    def state(self) -> dict[str, Any]:
+        return json.loads(self.get("/api/state"))
+
+    def counted(self) -> dict[str, int]:
+        found = re.findall(r'^streamfilter_trades_total\{symbol="(\w+)"\} (\S+)', self.get("/metrics").decode(), re.M)
+        return {symbol: int(float(count)) for symbol, count in found}
+
+    def wait_for(self, trades: int) -> None:
+        deadline = time.monotonic() + PATIENCE
+        while sum(self.counted().values()) < trades and time.monotonic() < deadline:
+            time.sleep(0.25)
+
+    def _stat(self, pid: int | str) -> list[str]:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+
+    def cpu_seconds(self) -> np.ndarray:
+        """Of the daemon, and of it and its workers."""
+        pid, own = self.process.pid, self._stat(self.process.pid)
+        workers = [self._stat(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+        ticks = sum(map(int, own[11:13])), sum(int(x) for stat in (own, *workers) for x in stat[11:15])
+        return np.array(ticks) / os.sysconf("SC_CLK_TCK")
+
+    def megabytes(self) -> float:
+        return int(self._stat(self.process.pid)[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+@contextmanager
+def running(venue: LoadedVenue, *flags: str) -> Iterator[tuple[Running, Any]]:
+    with tempfile.TemporaryDirectory() as state, start(venue, state, *flags) as process:
+        try:
+            daemon = Running(process)
+            with venue.accept(PATIENCE) as connection:
+                yield daemon, connection
+        finally:
+            process.terminate()
+
+
+class _Trade(msgspec.Struct):
+    s: str
+    t: int
+    p: float
+    q: float
+    T: int
+
+
+async def _decode_only(url: str, frames: int) -> None:
+    decode = msgspec.json.Decoder(_Trade, strict=False).decode
+    async with connect(url, close_timeout=0.1) as socket:
+        await socket.send("{}")
+        started = time.process_time()
+        for _ in range(frames):
+            decode(await socket.recv(decode=False))
+        print(frames / (time.process_time() - started))
+
+
+def speed(symbols: int, frames: int = 3_000_000) -> None:
+    venue = LoadedVenue(symbols)
+    code = f"import asyncio, soak; asyncio.run(soak._decode_only({venue.url!r}, {frames // 3}))"
+    with subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parent, stdout=subprocess.PIPE) as peer:
+        send_in_background(connection := venue.accept(PATIENCE), venue.flood(frames // 3))
+        bare = float(peer.stdout.read())
+        connection.close()
+    with running(venue := LoadedVenue(symbols)) as (daemon, connection):
+        before = daemon.cpu_seconds()
+        send_in_background(connection, venue.flood(frames)).join()
+        daemon.wait_for(frames)
+        own, all_in = frames / (daemon.cpu_seconds() - before)
+    print(f"{symbols} symbols: {own:,.0f} frames per CPU-second, {own / bare:.0%} of websockets + msgspec ({bare:,.0f});")
+    print(f"  {all_in:,.0f} with the workers that fit, compact and checkpoint")
+
+
+def latency(symbols: int, rate: int = 10_000, seconds: int = 60) -> None:
+    """From when the venue wrote a frame, by the daemon's own histogram."""
+    venue = LoadedVenue(symbols)
+    with running(venue, "--refit-every", "1s", "--checkpoint-every", "10s") as (daemon, connection):
+        send_in_background(connection, venue.paced(rate, stamped_now=True))
+        time.sleep(20)
+        before, refitting = daemon.state(), 0
+        for _ in range(seconds):
+            time.sleep(1)
+            refitting += b"\nstreamfilter_refit_running 1" in daemon.get("/metrics")
+        after = daemon.state()
+    counts = {edge: count - before["latency"]["buckets"][edge] for edge, count in after["latency"]["buckets"].items()}
+    shares = {float(edge): count / counts["+Inf"] for edge, count in counts.items()}
+    bounds = (f"p{100 * q:g} under {1000 * next(e for e, s in shares.items() if s >= q):g} ms" for q in (0.5, 0.99, 0.999))
+    fits = sum(after["refits"]["outcomes"].values()) - sum(before["refits"]["outcomes"].values())
+    print(f"{symbols} symbols, {counts['+Inf']:,} trades: {', '.join(bounds)}; {shares[0.005]:.2%} within 5 ms;")
+    print(f"  {fits} fits, one of which was running at {refitting} of {seconds} scrapes")
+
+
+def memory(symbols: int, trades: int = 20_000_000) -> None:
+    venue, readings = LoadedVenue(symbols), {}
+    with running(venue, "--refit-every", "30s", "--keep-size", "100MB") as (daemon, connection):
+        sender = send_in_background(connection, venue.flood(trades))
+        while sender.is_alive():
+            time.sleep(1)
+            readings[sum(daemon.counted().values()) * 10 // trades] = daemon.megabytes()
+        daemon.wait_for(trades)
+        state = daemon.state()
+    print(f"{state['trades']:,} of {trades:,} trades counted; MB after each tenth:", *(f"{x:.0f}" for x in readings.values()))
+    print(f"  the state folder holds {state['journal']['bytes'] / 1e6:.0f} MB, of 100 allowed")
+
+
+def kills(symbols: int, count: int = 200, rate: int = 10_000) -> None:
+    """After each kill the venue goes on from the last count that was scraped. So a counted trade that the journal
+    lacks stays lost, and one that it has beyond that count comes twice."""
+    venue, chance, flags = LoadedVenue(symbols), random.Random(), ("--refit-every", "3s", "--checkpoint-every", "1s")
+    seen, fallen, at_start = dict.fromkeys(venue.names, 0), 0, 0
+    with tempfile.TemporaryDirectory() as state:
+        for _ in range(count):
+            with start(venue, state, *flags) as process:
+                daemon, is_early = Running(process), chance.random() < 0.2
+                if is_early:  # while it recovers
+                    time.sleep(chance.uniform(0, 0.3))
+                else:
+                    connection = _accept_live(venue)
+                    fallen += any(total < seen[symbol] for symbol, total in daemon.counted().items())
+                    venue.next_ids = list(seen.values())
+                    sender = send_in_background(connection, venue.paced(rate, stamped_now=False))
+                    time.sleep(chance.expovariate(1 / 2))
+                    seen |= daemon.counted()
+                    time.sleep(chance.choice((0, chance.uniform(0, 0.2))))
+                process.kill()
+                at_start += is_early
+            if not is_early:
+                sender.join()
+                connection.close()
+        with start(venue, state, *flags) as process:
+            daemon = Running(process)
+            with _accept_live(venue) as connection:
+                venue.next_ids = list(seen.values())
+                send_in_background(connection, venue.flood(50_000)).join()
+                sent = dict(zip(venue.names, venue.next_ids, strict=True))
+                daemon.wait_for(sum(sent.values()))
+                last = daemon.state()
+                process.kill()
+        _report_kills(state, sent, last, f"{count} kills ({at_start} during recovery), {fallen} after which a count fell")
+
+
+def _accept_live(venue: LoadedVenue) -> Any:
+    """The daemon before may have been killed as it connected."""
+    while True:
+        with suppress(ConnectionError):
+            return venue.accept(PATIENCE)
+
+
+def _report_kills(state: str, sent: dict[str, int], last: dict[str, Any], what: str) -> None:
+    replay = [COMMAND, "replay", f"{state}/state", "--out", f"{state}/rows", "--json"]
+    replayed = json.loads(subprocess.run(replay, capture_output=True, check=True).stdout)
+    rows, equal = pq.read_table(f"{state}/rows/durations.parquet"), 0
+    for symbol, entry in last["symbols"].items():
+        own, live = rows.filter(pc.field("symbol") == symbol), entry["streams"]["durations"]
+        equal += all(own[name][-1].as_py() == live[name] for name in ("value", "mean", "pit", "logscore", "state_mean"))
+    excess = np.array([[account["symbols"][x]["trades"] - sent[x] for x in sent] for account in (last, replayed)])
+    print(f"{what}; {sum(sent.values()):,} trades, {sum(last['dropped'].values()):,} of them sent twice;")
+    print(f"  lost {-excess.clip(max=0).sum(1)} and doubled {excess.clip(min=0).sum(1)} in [daemon, replay];")
+    print(f"  replay's last row is the daemon's in {equal} of {len(sent)} symbols, at version {last['refits']['version']}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, latency, memory, kills)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--symbols", type=int, nargs="+", default=[10])
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        print(f"## {name}", flush=True)
+        for symbols in arguments.symbols:
+            parts[name](symbols)
