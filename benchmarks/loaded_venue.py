@@ -12,6 +12,7 @@ from websockets.server import ServerProtocol
 _FRAME = b'{"e":"trade","E":%d,"s":"%s","t":%d,"p":"%.2f","q":"0.01200000","T":%d,"m":true,"M":true}'
 _PAST = 1_700_000_000 * 10**6  # microseconds
 _CHUNK = 1000
+_PACKET_EVERY = 0.0003  # seconds
 
 
 class LoadedVenue:
@@ -25,7 +26,7 @@ class LoadedVenue:
         rng = np.random.default_rng(0)
         waits = np.ceil(rng.exponential(20_000, 2**16) * rng.exponential(1, 2**16)).astype(int)
         self._times, self._period = waits.cumsum().tolist(), int(waits.sum())
-        self._prices = (1000 + 0.01 * np.tile(rng.integers(-1, 2, 2**15), 2) .cumsum() % 50).tolist()
+        self._prices = (1000 + 0.01 * np.tile(rng.integers(-1, 2, 2**15), 2).cumsum() % 50).tolist()
         self._order = rng.integers(0, symbols, 2**16).tolist()
 
     def accept(self, patience: float) -> socket.socket:
@@ -55,7 +56,9 @@ class LoadedVenue:
             number, self.next_ids[symbol] = self.next_ids[symbol], self.next_ids[symbol] + 1
             stamp = self.time_of(number) if now is None else now - (start + count - i)
             text = _FRAME % (stamp, self.names[symbol].encode(), number, self._prices[number & 0xFFFF], stamp)
-            frames.append(b"\x81" + (bytes((len(text),)) if len(text) < 126 else b"\x7e" + len(text).to_bytes(2)) + text)
+            frames.append(
+                b"\x81" + (bytes((len(text),)) if len(text) < 126 else b"\x7e" + len(text).to_bytes(2)) + text
+            )
         return b"".join(frames)
 
     def flood(self, trades: int) -> Iterator[bytes]:
@@ -64,7 +67,7 @@ class LoadedVenue:
     def paced(self, rate: float, stamped_now: bool) -> Iterator[bytes]:
         started, sent = time.monotonic(), 0
         while True:
-            time.sleep(0.5 / rate)
+            time.sleep(_PACKET_EVERY)
             if due := min(int((time.monotonic() - started) * rate) - sent, _CHUNK):
                 yield self._frames(sent, due, time.time_ns() // 1000 if stamped_now else None)
                 sent += due

@@ -109,7 +109,9 @@ def speed(symbols: int, frames: int = 3_000_000) -> None:
         send_in_background(connection, venue.flood(frames)).join()
         daemon.wait_for(frames)
         own, all_in = frames / (daemon.cpu_seconds() - before)
-    print(f"{symbols} symbols: {own:,.0f} frames per CPU-second, {own / bare:.0%} of websockets + msgspec ({bare:,.0f});")
+    print(
+        f"{symbols} symbols: {own:,.0f} frames per CPU-second, {own / bare:.0%} of websockets + msgspec ({bare:,.0f});"
+    )
     print(f"  {all_in:,.0f} with the workers that fit, compact and checkpoint")
 
 
@@ -117,7 +119,8 @@ def latency(symbols: int, rate: int = 10_000, seconds: int = 60) -> None:
     """From when the venue wrote a frame, by the daemon's own histogram."""
     venue = LoadedVenue(symbols)
     with running(venue, "--refit-every", "1s", "--checkpoint-every", "10s") as (daemon, connection):
-        send_in_background(connection, venue.paced(rate, stamped_now=True))
+        sender = send_in_background(connection, venue.paced(rate, stamped_now=True))
+        os.sched_setaffinity(sender.native_id, {max(os.sched_getaffinity(0))})  # else it follows the daemon about
         time.sleep(20)
         before, refitting = daemon.state(), 0
         for _ in range(seconds):
@@ -126,7 +129,9 @@ def latency(symbols: int, rate: int = 10_000, seconds: int = 60) -> None:
         after = daemon.state()
     counts = {edge: count - before["latency"]["buckets"][edge] for edge, count in after["latency"]["buckets"].items()}
     shares = {float(edge): count / counts["+Inf"] for edge, count in counts.items()}
-    bounds = (f"p{100 * q:g} under {1000 * next(e for e, s in shares.items() if s >= q):g} ms" for q in (0.5, 0.99, 0.999))
+    bounds = (
+        f"p{100 * q:g} under {1000 * next(e for e, s in shares.items() if s >= q):g} ms" for q in (0.5, 0.99, 0.999)
+    )
     fits = sum(after["refits"]["outcomes"].values()) - sum(before["refits"]["outcomes"].values())
     print(f"{symbols} symbols, {counts['+Inf']:,} trades: {', '.join(bounds)}; {shares[0.005]:.2%} within 5 ms;")
     print(f"  {fits} fits, one of which was running at {refitting} of {seconds} scrapes")
@@ -141,7 +146,10 @@ def memory(symbols: int, trades: int = 20_000_000) -> None:
             readings[sum(daemon.counted().values()) * 10 // trades] = daemon.megabytes()
         daemon.wait_for(trades)
         state = daemon.state()
-    print(f"{state['trades']:,} of {trades:,} trades counted; MB after each tenth:", *(f"{x:.0f}" for x in readings.values()))
+    print(
+        f"{state['trades']:,} of {trades:,} trades counted; MB after each tenth:",
+        *(f"{x:.0f}" for x in readings.values()),
+    )
     print(f"  the state folder holds {state['journal']['bytes'] / 1e6:.0f} MB, of 100 allowed")
 
 
@@ -178,7 +186,9 @@ def kills(symbols: int, count: int = 200, rate: int = 10_000) -> None:
                 daemon.wait_for(sum(sent.values()))
                 last = daemon.state()
                 process.kill()
-        _report_kills(state, sent, last, f"{count} kills ({at_start} during recovery), {fallen} after which a count fell")
+        _report_kills(
+            state, sent, last, f"{count} kills ({at_start} during recovery), {fallen} after which a count fell"
+        )
 
 
 def _accept_live(venue: LoadedVenue) -> Any:
@@ -198,7 +208,9 @@ def _report_kills(state: str, sent: dict[str, int], last: dict[str, Any], what: 
     excess = np.array([[account["symbols"][x]["trades"] - sent[x] for x in sent] for account in (last, replayed)])
     print(f"{what}; {sum(sent.values()):,} trades, {sum(last['dropped'].values()):,} of them sent twice;")
     print(f"  lost {-excess.clip(max=0).sum(1)} and doubled {excess.clip(min=0).sum(1)} in [daemon, replay];")
-    print(f"  replay's last row is the daemon's in {equal} of {len(sent)} symbols, at version {last['refits']['version']}")
+    print(
+        f"  replay's last row is the daemon's in {equal} of {len(sent)} symbols, at version {last['refits']['version']}"
+    )
 
 
 if __name__ == "__main__":

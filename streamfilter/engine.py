@@ -27,6 +27,9 @@ from streamfilter.trades import Trades
 if TYPE_CHECKING:
     from streamfilter.factor_stream import FactorStream
 
+_FEW_ROWS = 16
+_NO_RATE = {"time": np.zeros(1, np.int64), "intensity": np.array([math.nan])}
+
 
 class Block(NamedTuple):
     """Consecutive rows of one stream of one symbol. Their `trade` column orders them among other blocks."""
@@ -36,12 +39,30 @@ class Block(NamedTuple):
     columns: Columns
 
 
+class LastRows:
+    """By symbol and stream. Most are replaced before anyone asks, so they stay columns until then."""
+
+    def __init__(self) -> None:
+        self.columns: dict[tuple[str, str], Columns] = {}
+
+    def get(self, key: tuple[str, str]) -> dict[str, Any]:
+        """Empty before the first."""
+        return {name: column.item(-1) for name, column in self.columns.get(key, {}).items()}
+
+    def note(self, block: Block) -> Block:
+        columns = block.columns
+        if len(columns["time"]) > _FEW_ROWS:
+            columns = {name: column[-1:].copy() for name, column in columns.items()}
+        self.columns[block.symbol, block.stream] = columns
+        return block
+
+
 class Engine:
     def __init__(self, settings: Settings, parameters: Parameters | None = None, *, fits: bool = True) -> None:
         """Unless the engine `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`."""
         self.market = Market(settings, parameters)
         self.streams: dict[tuple[str, str], Stream] = {}
-        self.latest: dict[tuple[str, str], dict[str, float]] = {}
+        self.latest = LastRows()
         self.factors: FactorStream | None = None
         self.wanted: dict[tuple[str, str], None] = {}
         self._fits = fits
@@ -76,7 +97,7 @@ class Engine:
                 for symbol, columns in found.items():
                     self._watches[symbol].score("counts", columns)
                     self._events += self._watches[symbol].events()
-                yield [self._noted(Block(symbol, "counts", columns)) for symbol, columns in found.items()]
+                yield [self.latest.note(Block(symbol, "counts", columns)) for symbol, columns in found.items()]
 
     def can_release(self) -> bool:
         return bool(self.factors and self.factors.is_due(self._counted_until()))
@@ -109,7 +130,7 @@ class Engine:
             "streams": streams,
             "watches": {symbol: watch.snapshot() for symbol, watch in self._watches.items()},
             "factors": self.factors and self.factors.snapshot(),
-            "latest": [[*key, row] for key, row in self.latest.items()],
+            "latest": [[*key, self.latest.get(key)] for key in self.latest.columns],
             "wanted": list(self.wanted),
         }
 
@@ -126,7 +147,8 @@ class Engine:
             (stream := self._new_stream(symbol, name, stored["tick"], parameters)).restore(stored)
             if stream.trail:
                 self._watch(symbol).follow(stream.trail)
-        self.latest = {(symbol, stream): row for symbol, stream, row in tree["latest"]}
+        for symbol, stream, row in tree["latest"]:
+            self.latest.note(Block(symbol, stream, {name: np.array([value]) for name, value in row.items()}))
         self.wanted.update(dict.fromkeys(map(tuple, tree["wanted"])))
 
     def take_over(self, earlier: "Engine") -> None:
@@ -165,7 +187,7 @@ class Engine:
 
     def intensity(self, symbol: str, stream: str, now: int) -> float:
         """Of the durations or counts stream, per second, given that the symbol was silent up to `now`."""
-        row, tape = self.latest[symbol, stream], self.market.tapes[symbol]
+        row, tape = self.latest.get((symbol, stream)), self.market.tapes[symbol]
         if not tape.calendar.continuous and now < tape.calendar.window(now).open:
             return 0.0
         silence = (now - max(row["time"], tape.last)) / SECOND
@@ -193,18 +215,13 @@ class Engine:
             self._watches[symbol] = Watch(symbol, self.market, self._factors_of(symbol, "counts") is not None)
         return self._watches[symbol]
 
-    def _noted(self, block: Block) -> Block:
-        self.latest[block.symbol, block.stream] = {name: column.item(-1) for name, column in block.columns.items()}
-        return block
-
     def _filter(self, found: Iterable[tuple[str, Observations]]) -> list[Block]:
         blocks: list[Block] = []
         watches: list[Watch] = []
         current, rates = None, []  # a symbol's observations come together
         for symbol, observations in found:
             if symbol != current:
-                before = self.latest.get((symbol, "durations"), {}).get("intensity", math.nan)
-                current, rates = symbol, [(np.zeros(1, np.int64), np.array([before]))]
+                current, rates = symbol, [self.latest.columns.get((symbol, "durations"), _NO_RATE)]
                 watches.append(self._watch(symbol))
             if factors := self._factors_of(symbol, observations.stream):
                 factors.add(symbol, self.market.tapes[symbol].calendar, observations)
@@ -213,14 +230,14 @@ class Engine:
             for columns in stream.take(observations):
                 watches[-1].score(observations.stream, columns, stream.trail)
                 if observations.stream == "durations":
-                    rates.append((columns["time"], columns["intensity"]))
+                    rates.append(columns)
                 elif observations.stream == "ticks":
                     columns["intensity"] = _in_force(rates, columns["time"])
                 elif self.factors:  # a symbol that the stored factor model lacks
                     columns |= dict.fromkeys(FACTOR_COLUMNS, np.full(len(columns["time"]), np.nan))
                     columns["sector_name"] = np.full(len(columns["time"]), "", object)
                 blocks.append(Block(symbol, observations.stream, columns))
-            self._noted(blocks[-1])
+            self.latest.note(blocks[-1])
         for watch in watches:
             self._events += watch.events()
         return blocks
@@ -245,9 +262,16 @@ class Engine:
         return self.streams[key]
 
 
-def _in_force(rates: list[tuple[np.ndarray, np.ndarray]], bin_ends: np.ndarray) -> np.ndarray:
-    """Price changes say little of the trading rate, so their rows carry the durations' at the end of the bin."""
-    times, values = (np.concatenate(column) for column in zip(*rates, strict=True))
+def _in_force(rates: list[Columns], bin_ends: np.ndarray) -> np.ndarray:
+    """Price changes say little of the trading rate, so their rows carry the durations' at the end of the bin.
+
+    The last row of the first of `rates` is in force until the others begin.
+    """
+    times = np.concatenate([_NO_RATE["time"], *(each["time"] for each in rates[1:])])
+    values = np.concatenate([rates[0]["intensity"][-1:], *(each["intensity"] for each in rates[1:])])
     found = times.searchsorted(bin_ends) - 1
-    rates[:] = [(times[found[-1] :], values[found[-1] :])]
+    rates[:] = [
+        {"intensity": values[: found[-1] + 1]},
+        {"time": times[found[-1] + 1 :], "intensity": values[found[-1] + 1 :]},
+    ]
     return values[found]

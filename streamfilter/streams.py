@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar
+from streamfilter.aggregate.season import interpolated
 from streamfilter.aggregate.tape import Observations
 from streamfilter.batch.history import History
 from streamfilter.batch.warmup import CAPACITY, STARTS, Job, Schedule
@@ -43,6 +44,7 @@ class Stream(Saved):
         self.history = History(name, calendar, 0 if stored else CAPACITY, tick)
         self.schedule = None if stored else Schedule(STARTS[name])
         self._calendar, self._settings, self._unit, self._ask = calendar, settings, unit, ask
+        self._knots, self._length = np.array(self.parameters.season, float), calendar.length
         self._key = make_key(settings.seed, symbol, name)
         self._filter = self._new_filter(events=0)
         self._offset = 0.0
@@ -103,7 +105,7 @@ class Stream(Saved):
             self._adopt(learned)
 
     def _adopt(self, learned: StreamParameters) -> None:
-        self.parameters, self.warming_up = learned, False
+        self.parameters, self.warming_up, self._knots = learned, False, np.array(learned.season, float)
         self._refilter()
 
     def _refilter(self) -> None:
@@ -121,18 +123,31 @@ class Stream(Saved):
             self.trail.resume(self._filter, self._offset)
 
     def _rows(self, observations: Observations) -> Columns:
-        rows, weekday = observations.rows, self._calendar.weekday(observations.day) if self.parameters.weekdays else 0
-        shifts = self.parameters.seasonality().offsets(self._calendar, observations.phase, weekday)
+        rows, running = observations.rows, self._filter
+        shifts = interpolated(self._knots, self._length, observations.phase)
+        if weekdays := self.parameters.weekdays:
+            shifts += weekdays[self._calendar.weekday(observations.day)]
         run = rows["value"].copy(), rows["steps"].copy(), shifts
-        out = self.trail.run(self._filter, *run) if self.trail else self._filter._run(*run)
+        out = self.trail.run(running, *run) if self.trail else running._advance(*run)
         self._offset = shifts.item(-1)
-        columns = {"time": rows["time"], "offset": shifts, **{name: out[name] for name in COLUMNS}}
-        if not self.tick:
-            columns["intensity"] = out.intensity / self._unit
+        columns = {name: out[i] for i, name in enumerate(COLUMNS)}
+        # Copies, since views would keep the whole batch alive.
+        columns["time"], columns["offset"], columns["trade"] = rows["time"].copy(), shifts, rows["trade"].copy()
+        columns["warmup"] = _filled(len(rows), self.warming_up)
+        if self.tick:
+            columns["volatility"] = out[running._columns.index("change_sd")]
+            columns["volatility_bps"] = columns["volatility"] * (1e4 * self.tick) / rows["price"]
+            columns["tick"] = _filled(len(rows), float(self.tick))
+        elif self.trail:
+            columns["intensity"] = out[running._columns.index("intensity")]
+            columns["resolution"] = _filled(len(rows), float(running._density.grain()))
         else:
-            columns["volatility"] = out.change_sd
-            columns["volatility_bps"] = out.change_sd * (1e4 * self.tick) / rows["price"]
-            columns["tick"] = np.full(len(rows), self.tick)
-        if observations.stream == "durations":
-            columns["resolution"] = np.full(len(rows), self._filter._density.grain())
-        return columns | {"warmup": np.full(len(rows), self.warming_up), "trade": rows["trade"]}
+            columns["intensity"] = out[running._columns.index("intensity")] / self._unit
+        return columns
+
+
+def _filled(count: int, value: float | bool) -> np.ndarray:
+    """Far sooner than `np.full`, for the one or two rows of a live batch."""
+    column = np.empty(count, type(value))
+    column.fill(value)
+    return column

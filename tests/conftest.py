@@ -28,3 +28,11 @@ def real_data():
 @pytest.fixture(scope="session")
 def prometheus_tools():
     _need(shutil.which("promtool") and shutil.which("prometheus"), "Prometheus (Debian's package prometheus)")
+
+
+@pytest.fixture
+def venue():
+    from live_rig import Venue, in_background
+
+    with in_background((venue := Venue()).server):
+        yield venue

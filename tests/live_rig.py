@@ -12,6 +12,7 @@ import urllib.request
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import parse_qsl, urlsplit
 
 from prometheus_client.parser import text_string_to_metric_families
 from websockets.exceptions import ConnectionClosed
@@ -20,6 +21,8 @@ from websockets.sync.server import serve
 from helpers import COMMAND
 
 PATIENCE = 120  # seconds; a first start compiles
+THEN = 1_723_161_240_000  # milliseconds; the daemon must not mind that this is long ago
+BTC = {"symbol": "BTCUSDT"}
 
 
 def eventually(probe):
@@ -78,6 +81,42 @@ def in_background(server):
 
 
 @contextmanager
+def socket_server(admit=None):
+    """Gives the URL, and a queue of each connection and the messages that come on it."""
+    connections = queue.Queue()
+
+    def handle(connection):
+        connections.put((connection, messages := queue.Queue()))
+        with suppress(ConnectionClosed):
+            for message in connection:
+                messages.put(message)
+
+    server = serve(handle, "127.0.0.1", 0, process_request=admit)
+    with in_background(server):
+        yield f"ws://127.0.0.1:{server.socket.getsockname()[1]}", connections
+
+
+@contextmanager
+def http_server(answer):
+    """`answer(path, query)` gives a body, or a status and headers."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            found = answer(urlsplit(self.path).path, dict(parse_qsl(urlsplit(self.path).query)))
+            status, headers = found if isinstance(found, tuple) else (200, {})
+            self.send_response(status)
+            for header in headers.items():
+                self.send_header(*header)
+            self.end_headers()
+            with suppress(ConnectionError):
+                self.wfile.write(json.dumps(found).encode())
+
+    server = HTTPServer(("127.0.0.1", 0), Handler)
+    with in_background(server):
+        yield f"http://127.0.0.1:{server.server_port}"
+
+
+@contextmanager
 def rest_server(status, body):
     paths = []
 
@@ -131,3 +170,7 @@ class Daemon:
         log = self.process.communicate(timeout=10)[1]
         assert (self.process.returncode, "Traceback" in log, "leaked" in log) == (0, False, False), log
         return log
+
+
+def run(venue, *flags, symbols="BTCUSDT", env=None):
+    return Daemon("run", "--feed", "binance", "--symbols", symbols, "--url", venue.url, *flags, env=env)

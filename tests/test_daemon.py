@@ -15,27 +15,13 @@ import pyarrow.parquet as pq
 import pytest
 
 from helpers import COMMAND, cli_json, read_rows
-from live_rig import PATIENCE, Daemon, Venue, eventually, fetch, frame, in_background, rest_server
+from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, fetch, frame, rest_server, run
 from streamfilter import SCD
 from streamfilter.aggregate.calendar import Calendar
 from streamfilter.clock import iso
 from streamfilter.events.event import KINDS
 from streamfilter.models.parameters import Parameters, StreamParameters, SymbolParameters
 from streamfilter.settings import Settings
-
-THEN = 1_723_161_240_000  # milliseconds; the daemon must not mind that this is long ago
-BTC = {"symbol": "BTCUSDT"}
-
-
-@pytest.fixture
-def venue():
-    venue = Venue()
-    with in_background(venue.server):
-        yield venue
-
-
-def run(venue, *flags, symbols="BTCUSDT", env=None):
-    return Daemon("run", "--feed", "binance", "--symbols", symbols, "--url", venue.url, *flags, env=env)
 
 
 def send_market(connection, size, mean_wait):

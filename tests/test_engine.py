@@ -182,7 +182,7 @@ def test_intensity_falls_during_silence_as_bayes_rule_says(method):
     market = SimulatedMarket(1, seed=0)
     engine = Engine(Settings(method=method), market.truth(Settings()))
     list(engine.process(market.next_seconds(600)))
-    last, row = engine.market.tapes["SIM01"].last, engine.latest["SIM01", "durations"]
+    last, row = engine.market.tapes["SIM01"].last, engine.latest.get(("SIM01", "durations"))
     model, theta = engine.streams["SIM01", "durations"].parameters.model, np.linspace(-20, 25, 40_001)
     for silence in (0, 1, 10, 100, 10_000):
         steady, jumped = (stats.norm.logpdf(theta, row["state_mean"], np.hypot(row["state_sd"], sd)) for sd in (0, 2))
@@ -190,7 +190,7 @@ def test_intensity_falls_during_silence_as_bayes_rule_says(method):
         expected = np.average(np.exp(-theta), weights=np.exp(logs - logs.max())) / stats.weibull_min(model.shape).mean()
         assert engine.intensity("SIM01", "durations", last + silence * SECOND) == pytest.approx(expected, rel=1e-3)
     by_counts = [engine.intensity("SIM01", "counts", last + silence * SECOND) for silence in (0, 10, 50)]
-    assert by_counts[0] == pytest.approx(engine.latest["SIM01", "counts"]["intensity"], rel=1e-3)
+    assert by_counts[0] == pytest.approx(engine.latest.get(("SIM01", "counts"))["intensity"], rel=1e-3)
     assert by_counts[0] > by_counts[1] > by_counts[2]
 
 

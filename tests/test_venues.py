@@ -3,65 +3,27 @@ from their documentation; the others are recordings."""
 
 import json
 import os
-import queue
 import subprocess
 import time
 from collections import Counter
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from signal import SIGTERM
-from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from websockets.exceptions import ConnectionClosed
-from websockets.sync.server import serve
 
-from live_rig import PATIENCE, Daemon, eventually, frame, in_background
+from helpers import cli
+from live_rig import PATIENCE, Daemon, eventually, frame, http_server, socket_server
 from streamfilter import plugins
 from streamfilter.daemon.venue import MalformedFrame, Refusal
 from streamfilter.errors import InputError
+from streamfilter.models.parameters import load_parameters
 
 THEN = 1_723_128_000_000  # milliseconds, while New York trades
 KEYS = {"APCA_API_KEY_ID": "the-key", "APCA_API_SECRET_KEY": "the-secret"}
-
-
-@contextmanager
-def socket_server(admit=None):
-    """Gives the URL, and a queue of each connection and the messages that come on it."""
-    connections = queue.Queue()
-
-    def handle(connection):
-        connections.put((connection, messages := queue.Queue()))
-        with suppress(ConnectionClosed):
-            for message in connection:
-                messages.put(message)
-
-    server = serve(handle, "127.0.0.1", 0, process_request=admit)
-    with in_background(server):
-        yield f"ws://127.0.0.1:{server.socket.getsockname()[1]}", connections
-
-
-@contextmanager
-def http_server(answer):
-    """`answer(path, query)` gives a body, or a status and headers."""
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            found = answer(urlsplit(self.path).path, dict(parse_qsl(urlsplit(self.path).query)))
-            status, headers = found if isinstance(found, tuple) else (200, {})
-            self.send_response(status)
-            for header in headers.items():
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(json.dumps(found).encode())
-
-    server = HTTPServer(("127.0.0.1", 0), Handler)
-    with in_background(server):
-        yield f"http://127.0.0.1:{server.server_port}"
 
 
 @contextmanager
@@ -248,6 +210,84 @@ def test_the_trades_of_a_forced_disconnect_are_fetched_and_retry_after_is_kept()
             connection.send(json.dumps({"e": "serverShutdown"}))
         assert daemon.wait_for_trades(70)["trades"] == 70
     assert knocks[2] - knocks[1] >= 3
+
+
+LATEST = 10_000  # the id of a venue's last trade
+
+
+def past(n):
+    """Waits of 0.2 s on average."""
+    return THEN + 200 * n + n * n * 7919 % 191
+
+
+def back_from(query):
+    return range((top := int(query.get("after", LATEST + 1))) - 1, top - 1 - int(query["limit"]), -1)
+
+
+# A symbol, and the path and answer for its past trades.
+HISTORIES = {
+    "binance": (
+        "BTCUSDT",
+        "/api/v3/historicalTrades",
+        lambda query: [
+            {"id": n, "price": "100", "qty": "1", "time": past(n)}
+            for n in range(int(query.get("fromId", LATEST - 999)), LATEST + 1)[:1000]
+        ],
+    ),
+    "coinbase": (
+        "BTC-USD",
+        "/products/BTC-USD/trades",
+        lambda query: [coinbase_row(n) | {"time": iso(past(n))} for n in back_from(query)],
+    ),
+    "okx": (
+        "BTC-USDT",
+        "/api/v5/market/history-trades",
+        lambda query: {"data": [okx_row(n) | {"ts": str(past(n))} for n in back_from(query)]},
+    ),
+    "kraken": (
+        "BTC/USD",
+        "/0/public/Trades",
+        lambda _: {
+            "result": {"XXBTZUSD": [["100", "1", past(n) / 1000, "b", "m", "", n] for n in range(1000)], "last": "1"}
+        },
+    ),
+    "bybit": (
+        "BTCUSDT",
+        "/v5/market/recent-trade",
+        lambda query: {
+            "result": {
+                "list": [
+                    {"execId": f"u-{n}", "price": "100", "size": "1", "time": str(past(n))} for n in back_from(query)
+                ]
+            }
+        },
+    ),
+    "alpaca": (
+        "IBM",
+        "/v2/stocks/trades",
+        lambda query: {
+            "trades": {"IBM": [{"t": iso(past(n)), "p": 100, "s": 1, "c": ["@"]} for n in back_from(query)]}
+        },
+    ),
+}
+
+
+def test_a_cold_start_fits_each_venues_history_without_counting_it(tmp_path):
+    answers = {path: answer for _, path, answer in HISTORIES.values()}
+    with (
+        http_server(lambda path, query: answers[path](query) if path in answers else (404, {})) as rest,
+        socket_server() as (url, _),
+    ):
+        table = '[[feed]]\nvenue = "{0}"\nprefix = "{0} "\nsymbols = ["{1}"]\nurl = "{2}"\nrest_url = "{3}"\n'
+        tables = (table.format(feed, symbol, url, rest) for feed, (symbol, *_) in HISTORIES.items())
+        (tmp_path / "c.toml").write_text('state = "state"\n' + "".join(tables))
+        with Daemon("run", "--config", tmp_path / "c.toml", env=os.environ | KEYS) as daemon:
+            state = eventually(lambda: (now := daemon.state())["refits"]["version"] == len(HISTORIES) and now)
+            daemon.stop(SIGTERM)
+    assert (state["read"], cli("parameters", tmp_path / "state", "--out", tmp_path / "p.json").exit_code) == (0, 0)
+    for feed, (symbol, *_) in HISTORIES.items():
+        model = load_parameters(tmp_path / "p.json").stream(f"{feed} {symbol}", "durations").model
+        assert model.filter().run([0.2] * 20).intensity[-1] == pytest.approx(5, rel=0.15)
 
 
 def test_kraken_is_pinged_and_its_snapshot_is_not_counted():

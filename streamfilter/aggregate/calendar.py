@@ -35,6 +35,10 @@ class Session(NamedTuple):
     def length(self) -> int:
         return sum(window.close - window.open for window in self.windows)
 
+    def origin_of(self, window: Window) -> int:
+        """When the session would have opened, had there been no break before this window."""
+        return window.open - sum(each.close - each.open for each in self.windows if each.open < window.open)
+
 
 class Calendar(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     # Factories, so that a parameter file spells out these two and omits only a missing exchange.
@@ -88,14 +92,9 @@ class Calendar(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_def
         """Of the session that opens at `day`; 0 is Monday. One that opens on Sunday evening is Monday's."""
         return datetime.fromtimestamp((day + self.length // 2) // SECOND, zone(self.timezone)).weekday()
 
-    def phase(self, session: Session, window: Window, moments: np.ndarray) -> np.ndarray:
+    def stretched_phase(self, session: Session, window: Window, moments: np.ndarray) -> np.ndarray:
         """Seconds of trading since the open, on the scale of a usual day: a half day's closing rush comes early."""
-        length, since = self.length, moments - window.open
-        if self.exchange is None:
-            return np.minimum(since % DAY, length) / SECOND
-        since += sum(earlier.close - earlier.open for earlier in session.windows if earlier.open < window.open)
-        if (actual := session.length) == length:
-            return np.minimum(since, length) / SECOND
+        length, actual, since = self.length, session.length, moments - session.origin_of(window)
         before, after = session.before, session.after  # only the regular hours between them stretch
         if before + after >= min(actual, length):
             before = after = 0

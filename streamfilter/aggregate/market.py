@@ -66,8 +66,9 @@ class Market(Saved):
             rows = order[start:stop]
             symbol = piece.names[piece.symbol[rows[0]]]
             tape = self.tapes.get(symbol) or self.open_tape(symbol, *self.terms_of(symbol, piece.calendar))
-            for observations in tape.take(*(column[rows] for column in columns)):
-                observations.rows["trade"] = rows[observations.rows["trade"]]
+            for observations in tape.take(*[column[rows] for column in columns]):
+                places = observations.rows["trade"]
+                places[:] = rows[places]
                 yield symbol, observations
 
     def interrupt(self, symbols: Iterable[str]) -> Iterator[tuple[str, Observations]]:

@@ -147,7 +147,7 @@ def _open_event(tape: Any, rules: Rules, out: Any, time: int, price: float, trad
 @kernel
 def observe(
     state: np.ndarray,
-    rules: Rules,
+    rules: Any,
     times: np.ndarray,
     prices: np.ndarray,
     sizes: np.ndarray,
@@ -157,7 +157,7 @@ def observe(
     out: tuple[np.ndarray, ...],
 ) -> None:
     """Take the `kept` trades; then let time reach `until`, if it is not 0; then end the run, if `stop`."""
-    tape = state[0]
+    tape, rules = state[0], Rules(*rules)  # numba takes a plain tuple faster
     for stream in range(len(out)):
         tape.emitted[stream] = 0
     for i in kept:

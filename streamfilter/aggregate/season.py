@@ -15,6 +15,7 @@ import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar
 from streamfilter.clock import DAY, HOUR, SECOND
+from streamfilter.kernels.jit import kernel
 from streamfilter.snapshots import Saved
 
 _CELL = 600.0  # seconds
@@ -41,11 +42,23 @@ class Season(NamedTuple):
 
 def offsets(season: Sequence[float], calendar: Calendar, phase: np.ndarray) -> np.ndarray:
     """`season` holds values at evenly spaced times from the open to the close; empty means flat."""
-    if not len(season):
-        return np.zeros(len(phase))
-    position = np.minimum(phase * ((len(season) - 1) * SECOND / calendar.length), len(season) - 1)
-    left, knots = position.astype(np.int64), np.array([*season, season[-1]])
-    return knots[left] + (position - left) * (knots[left + 1] - knots[left])
+    return interpolated(np.array(season, float), calendar.length, np.ascontiguousarray(phase))
+
+
+def interpolated(knots: np.ndarray, length: int, phase: np.ndarray) -> np.ndarray:
+    out = np.zeros(len(phase))
+    if len(knots):
+        _interpolate(knots, (len(knots) - 1) * SECOND / length, phase, out)
+    return out
+
+
+@kernel
+def _interpolate(knots: np.ndarray, scale: float, phase: np.ndarray, out: np.ndarray) -> None:
+    last = len(knots) - 1
+    for i in range(len(phase)):
+        position = min(phase[i] * scale, last)
+        left = max(int(position), 0)
+        out[i] = knots[left] + (position - left) * (knots[min(left + 1, last)] - knots[left])
 
 
 class SeasonTally(Saved):

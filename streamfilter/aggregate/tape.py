@@ -9,6 +9,8 @@ from streamfilter.aggregate.calendar import Calendar, Session, Window
 from streamfilter.aggregate.clean import REASONS, Screen
 from streamfilter.aggregate.observe import LONGEST_GAP, OBSERVATION, STATE, STREAMS, Rules, observe
 from streamfilter.aggregate.tick_size import TickFinder
+from streamfilter.clock import DAY, SECOND
+from streamfilter.kernels.jit import kernel
 from streamfilter.snapshots import Saved, Tree
 
 _NONE_KEPT = np.empty(0, np.int64)
@@ -36,15 +38,19 @@ class Tape(Saved):
         self, calendar: Calendar, tick: float | None, bin: int, tick_bin: int, max_gap: int | None, merge: int = 0
     ) -> None:
         self.calendar = calendar
-        _ = calendar.length  # refuses impossible hours now: at the first trade, the search for a session would not end
+        self._length = (
+            calendar.length
+        )  # refuses impossible hours now: at the first trade, the search for a session would not end
         self.trades, self.first, self.last = 0, 0, 0
         self.guessed_trades = 0  # on days that the exchange's calendar does not reach
         self.observations = dict.fromkeys(STREAMS, 0)
         self._screen, self._ticks = Screen(), TickFinder(tick)
         self._rules = Rules(bin, tick_bin, max_gap or 0, merge, 0, 0.0)
         self._state = np.zeros(1, STATE)
+        self._fields = self._state[0]  # a view
         self._window = Window(0, 0)
         self._session = Session((self._window,))
+        self._usual_origin: int | None = 0  # of the phase, on a day of the usual length
 
     @property
     def tick(self) -> float | None:
@@ -69,12 +75,12 @@ class Tape(Saved):
 
     @property
     def gaps(self) -> int:
-        return int(self._state[0]["gaps"])
+        return int(self._fields["gaps"])
 
     @property
     def counted_until(self) -> int | None:
         """The start of the open count's bin; None between runs."""
-        (state,) = self._state
+        state = self._fields
         return int(state["count_end"]) - self._rules.bin if state["running"] else None
 
     def fix_tick(self, tick: float) -> None:
@@ -100,13 +106,15 @@ class Tape(Saved):
             kept, position = self._screen.keep((times, prices, sizes, ids, kinds), position, self._window)
             if len(kept):
                 self.first = self.first if self.trades else int(times[kept[0]])
-                self.trades, self.last = self.trades + len(kept), int(times[kept[-1]])
+                self.trades, self.last = self.trades + len(kept), times.item(kept[-1])
                 self.guessed_trades += len(kept) * self._session.guessed
-            while len(kept):
+            while len(kept) and not self._ticks.settled:
                 part = kept[: self._ticks.room()]
                 yield from self._observe((times, prices, sizes), part)
                 self._ticks.add(prices[part])
                 kept = kept[len(part) :]
+            if len(kept):
+                yield from self._observe((times, prices, sizes), kept)
             if position < len(times):
                 for observations in self._next_window(int(times[position])):
                     observations.rows["trade"] = position
@@ -114,7 +122,7 @@ class Tape(Saved):
 
     def is_due(self, now: int) -> bool:
         """Whether `advance` would close a bin or the session."""
-        (state,) = self._state
+        state = self._fields
         if not state["running"]:
             return False
         ends = now >= state["count_end"] or (state["tick_open"] and now >= state["tick_end"])
@@ -143,6 +151,8 @@ class Tape(Saved):
 
     def _enter(self, now: int) -> None:
         self._session, self._window = self.calendar.session_at(now), self.calendar.window(now)
+        is_usual = self.calendar.exchange is None or self._session.length == self._length
+        self._usual_origin = self._session.origin_of(self._window) if is_usual else None
         self._rules = self._rules._replace(origin=0 if self.calendar.continuous else self._window.open)
 
     def _observe(
@@ -152,7 +162,7 @@ class Tape(Saved):
         until: int = 0,
         stop: bool = False,
     ) -> list[Observations]:
-        tick, (state,) = self._ticks.tick, self._state
+        tick, state = self._ticks.tick, self._fields
         if tick and tick != self._rules.tick:
             self._rules = self._rules._replace(tick=tick)
         # The kernel does not check bounds. Bins close only up to now, and only within runs.
@@ -160,14 +170,28 @@ class Tape(Saved):
             max(until, self.last) - int(state["event_time"]),
             (len(kept) + 1) * (self._rules.max_gap or LONGEST_GAP),
         )
-        sizes = (len(kept), len(kept) + 1, max(span, 0) // self._rules.bin + len(kept) + 2)
-        out = tuple(np.empty(size, OBSERVATION) for size in sizes)
-        observe(self._state, self._rules, *columns, kept, until, stop, out)
+        count = len(kept)
+        room = np.empty(3 * count + 3 + max(span, 0) // self._rules.bin, OBSERVATION)
+        out = room[:count], room[count : 2 * count + 1], room[2 * count + 1 :]
+        observe(self._state, tuple(self._rules), *columns, kept, until, stop, out)
         found = []
         for stream, rows, count in zip(STREAMS, out, state["emitted"].tolist(), strict=True):
             if count:
                 self.observations[stream] += count
-                phase = self.calendar.phase(self._session, self._window, rows["moment"][:count])
-                day = self._session.windows[0].open
-                found.append(Observations(stream, rows[:count], phase, day, tick if stream == "ticks" else None))
+                phase, day = self._phase(rows := rows[:count]), self._session.windows[0].open
+                found.append(Observations(stream, rows, phase, day, tick if stream == "ticks" else None))
         return found
+
+    def _phase(self, rows: np.ndarray) -> np.ndarray:
+        if self._usual_origin is None:
+            return self.calendar.stretched_phase(self._session, self._window, rows["moment"])
+        phase = np.empty(len(rows))
+        _seconds_since(rows, self._usual_origin, self._length, self.calendar.exchange is None, phase)
+        return phase
+
+
+@kernel
+def _seconds_since(rows: np.ndarray, origin: int, length: int, wraps: bool, out: np.ndarray) -> None:
+    for i in range(len(rows)):
+        since = rows[i].moment - origin
+        out[i] = min(since % DAY if wraps and not 0 <= since < DAY else since, length) / SECOND

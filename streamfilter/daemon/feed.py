@@ -31,6 +31,7 @@ _RETRY_AFTER_TRADES = 2.0  # a brief one that brought trades limits it, within t
 _QUIET, _PATIENCE = 1.0, 10.0  # after so long without a frame the socket is pinged, and has so long to answer
 _KEEPALIVE_EVERY, _BETWEEN_MESSAGES = 15.0, 0.05
 _LONGEST_LINE, _LONGEST_FRAME = 2**16, 2**20  # bytes
+_MOST_FRAMES = 1024  # read and not yet taken
 _LONGEST_MUTE = 30 * MINUTE  # up to which the patience with mute connections doubles
 _BACKLOG, _OVERLOADED_AFTER = 2**15, 2.0  # so many unread bytes for so many seconds
 _COUNTS = ("reconnects", "mute_connections", "overloads", "malformed_frames", "oversized_frames")
@@ -132,7 +133,9 @@ class Feed:
 
     async def _connect_once(self, listener: Listener) -> None:
         # The library's own keepalive would cut a healthy socket whose pong is queued behind a burst.
-        async with connect(self.url, ping_interval=None, close_timeout=1, max_size=_LONGEST_FRAME) as socket:
+        async with connect(
+            self.url, ping_interval=None, close_timeout=1, max_size=_LONGEST_FRAME, max_queue=_MOST_FRAMES
+        ) as socket:
             self._venue.replies.clear()
             for i, message in enumerate(self._venue.subscriptions()):
                 await asyncio.sleep(_BETWEEN_MESSAGES if i else 0)

@@ -9,14 +9,16 @@ from collections.abc import Callable, Iterable
 from streamfilter.clock import iso
 from streamfilter.daemon.latency import Latency
 from streamfilter.daemon.recorder import Recorder
+from streamfilter.daemon.tasks import let_sockets_be_read
 from streamfilter.journal.entries import Dropped, Entry, Fills, Outage
 from streamfilter.journal.player import Player
 from streamfilter.trades import Trade
 
 log = logging.getLogger("streamfilter")
 
-_LARGEST_BATCH = 8192  # trades
+_LARGEST_BATCH = 2**14  # trades
 MOST_QUEUED = 200_000  # trades that may wait for the disk
+_READING_IN_BATCHES = 6  # times as long as the last batch took
 _LONGEST_REST = 0.5  # seconds
 
 
@@ -80,14 +82,17 @@ class LiveMarket:
 
     async def digest(self) -> None:
         """Takes whatever has arrived whenever the socket has no more: one trade, or thousands in a burst."""
+        took = 0.0
         while True:
             await self._woken.wait()
+            # A batch costs by its symbols, not its trades, so reading goes on for a while if there is more.
+            until, seen = time.monotonic() + min(_READING_IN_BATCHES * took, _LONGEST_REST), 0
+            while seen != (seen := len(self._arrived)) and time.monotonic() < until:
+                await let_sockets_be_read()
             self._woken.clear()
             started = time.monotonic()
             self.commit()
-            # A batch costs by its symbols, not its trades. Equal time for reading makes the next one larger.
-            if (took := time.monotonic() - started) > 0.005:
-                await asyncio.sleep(min(took, _LONGEST_REST))
+            took = time.monotonic() - started
 
     def _gather_arrived(self) -> None:
         arrived, self._arrived = self._arrived, []

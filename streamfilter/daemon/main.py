@@ -34,7 +34,7 @@ from streamfilter.monitor.state import symbol_state
 
 log = logging.getLogger("streamfilter")
 
-_REST_TIMEOUT = 5.0
+_REST_TIMEOUT, _ASK_TICKS_EVERY = 5.0, 86400.0  # seconds
 _TICK = 0.5  # seconds between looks at the clocks
 
 
@@ -113,7 +113,7 @@ class Daemon:
         for job in (
             self._refits.warm_up(),
             self._refits.periodically(),
-            self._reload_on_signal(),
+            self._reconfigure(),
             self._take_requests(),
         ):
             self._group.create_task(job)
@@ -184,9 +184,16 @@ class Daemon:
             if not self._live.is_blocked and self._live.player.engine.can_release():
                 self._live.commit([Release()])
 
-    async def _reload_on_signal(self) -> None:
+    async def _reconfigure(self) -> None:
+        """On SIGHUP; and daily with the same configuration, because venues change their tick sizes."""
         while True:
-            await self._hung_up.wait()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_ASK_TICKS_EVERY):
+                    await self._hung_up.wait()
+            if not self._hung_up.is_set():
+                with suppress(InputError):  # a delisting, which the feed reports
+                    await self._configure(self._config)
+                continue
             self._hung_up.clear()
             try:
                 config = await abandonable(self._read_again)

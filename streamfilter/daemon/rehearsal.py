@@ -13,6 +13,7 @@ from streamfilter.clock import DAY
 from streamfilter.daemon.tasks import abandonable
 from streamfilter.engine import Engine
 from streamfilter.kernels.jit import nothing_is_cached
+from streamfilter.models.adaptive import Adaptive
 from streamfilter.models.factor_counts import FactorCounts
 from streamfilter.models.support import DURATIONS
 from streamfilter.monitor.state import symbol_state
@@ -39,7 +40,8 @@ class Rehearsal:
 
     async def of_models(self, models: Iterable[Any]) -> None:
         for model in (model for model in models if not isinstance(model, FactorCounts)):
-            kind = self._method, type(model), type(model._density()), len(model._process().level)
+            forms = () if isinstance(model, Adaptive) else (type(model._density()), len(model._process().level))
+            kind = self._method, type(model), *forms
             if kind not in self._done:
                 await abandonable(lambda model=model: _run_model(model, self._method))  # type: ignore[misc]
                 self._done.add(kind)

@@ -18,7 +18,6 @@ log = logging.getLogger("streamfilter")
 T = TypeVar("T")
 _BACKGROUND = "abandonable"
 _SLICE = 0.0004  # seconds
-_TURNS_OF_A_TRADE = 4  # of the loop, from the socket to the engine
 
 
 @asynccontextmanager
@@ -44,6 +43,12 @@ async def together(*jobs: Coroutine[Any, Any, None]) -> None:
         raise failures[0]
 
 
+async def let_sockets_be_read() -> None:
+    """One turn of the loop reads them, and the next hands on what was read."""
+    for _ in range(3):
+        await asyncio.sleep(0)
+
+
 class Pace:
     """For long work on the loop, which calls `breathe` often so that trades do not wait for it."""
 
@@ -52,8 +57,8 @@ class Pace:
 
     async def breathe(self) -> None:
         if time.monotonic() > self._until:
-            for _ in range(_TURNS_OF_A_TRADE):
-                await asyncio.sleep(0)
+            for _ in range(3):  # enough for a batch to be gathered and taken
+                await let_sockets_be_read()
             self._until = time.monotonic() + _SLICE
 
 

@@ -56,11 +56,9 @@ class Worker:
 
     async def _exchange(self, request: bytes) -> bytes:
         if not self._process or self._process.returncode is not None:
-            # In a session of its own, so that Ctrl-C and SIGHUP reach only the daemon.
+            # In a process group of its own, so that Ctrl-C and SIGHUP reach only the daemon.
             pipe, command = asyncio.subprocess.PIPE, (sys.executable, "-P", "-m", __name__)
-            self._process = await asyncio.create_subprocess_exec(
-                *command, stdin=pipe, stdout=pipe, start_new_session=True
-            )
+            self._process = await asyncio.create_subprocess_exec(*command, stdin=pipe, stdout=pipe, process_group=0)
         assert self._process.stdin and self._process.stdout
         self._process.stdin.write(_LENGTH.pack(len(request)) + request)
         await self._process.stdin.drain()
@@ -76,7 +74,7 @@ def _listen(requests: queue.SimpleQueue[bytes]) -> None:
 
 
 def _serve() -> None:
-    os.nice(19)
+    os.nice(10)
     answers, requests = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[bytes]()
     os.dup2(2, 1)  # a stray print must not be taken for an answer
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from streamfilter.filters.online import Filter
-from streamfilter.filters.rows import Rows
 
 # Between copies of the filter. Few are ever used.
 _MOST_ROWS, _MOST_RUNS = 4096, 32
@@ -26,26 +25,21 @@ class Trail:
         self._rows = self._rows_before = 0
         self._offset = 0.0
 
-    def run(self, running: Filter, values: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> Rows:
-        """The same as `running._run`."""
-        self.refitted, self._filter = running is not self._filter, running
-        self._rows_before, parts = self._rows, []
+    def run(self, running: Filter, values: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """The same as `running._advance`."""
+        self.refitted, self._filter, self._rows_before = running is not self._filter, running, self._rows
         del self._legs[:-1]
-        for start in range(0, len(values), _MOST_ROWS):
-            if (
-                self.refitted
-                or self._rows - self._legs[-1].first >= _MOST_ROWS
-                or len(self._legs[-1].runs) >= _MOST_RUNS
-            ):
-                self._legs.append(_Leg(self._rows, running._copy(), self._offset, []))
-            run = tuple(column[start : start + _MOST_ROWS] for column in (values, steps, offsets))
-            self._legs[-1].runs.append(run)
-            parts.append(running._run(*run))
-            self._rows, self._offset = self._rows + len(run[0]), run[2].item(-1)
-        names = parts[0].columns
-        return (
-            parts[0] if len(parts) == 1 else Rows(names, [np.concatenate([p[name] for p in parts]) for name in names])
-        )
+        if len(values) <= _MOST_ROWS:
+            return self._run_part(running, (values, steps, offsets))
+        parts = (slice(start, start + _MOST_ROWS) for start in range(0, len(values), _MOST_ROWS))
+        return np.hstack([self._run_part(running, (values[part], steps[part], offsets[part])) for part in parts])
+
+    def _run_part(self, running: Filter, run: tuple[np.ndarray, ...]) -> np.ndarray:
+        if self.refitted or self._rows - self._legs[-1].first >= _MOST_ROWS or len(self._legs[-1].runs) >= _MOST_RUNS:
+            self._legs.append(_Leg(self._rows, running._copy(), self._offset, []))
+        self._legs[-1].runs.append(run)
+        self._rows, self._offset = self._rows + len(run[0]), run[2].item(-1)
+        return running._advance(*run)
 
     def resume(self, running: Filter, offset: float) -> None:
         """Start from this filter, whose last row had this offset."""

@@ -41,7 +41,7 @@ class Watch(Saved):
             self._states[stream],
             self._surges[stream],
             self._rules[stream],
-            np.ascontiguousarray(columns["time"]),
+            columns["time"],
             values,
             columns["pit"],
             columns["logscore"],
@@ -67,7 +67,7 @@ class Watch(Saved):
 
     def is_due(self, now: int) -> bool:
         """Whether `wait_until` would find a silence."""
-        (state,) = self._states["durations"]
+        state = self._states["durations"][0]
         if not (self._trail and (level := float(state["wait_level"]))):
             return False
         self._deadline = self._deadline or Deadline(*self._trail.latest(), level, int(state["horizon"]))
@@ -77,7 +77,7 @@ class Watch(Saved):
         """The tape is known to be whole until `now`, and to have no further duration."""
         if self.is_due(now):
             assert self._deadline
-            (state,) = self._states["durations"]
+            state = self._states["durations"][0]
             self._judge(self._deadline, int(state["time"]), now, float(state["wait_level"]))
             state["wait_level"] = 0.0
 

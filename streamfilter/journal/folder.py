@@ -97,9 +97,9 @@ class StateFolder:
     def next_number(self) -> int:
         return max([1, *self.checkpoints(), *(segment.number + 1 for segment in self.segments())])
 
-    def start(self, faults: Faults, *, latest: bool) -> tuple[int, Tree | None]:
+    def start(self, faults: Faults, *, latest: bool, stop: int | None = None) -> tuple[int, Tree | None]:
         """The earliest or the latest start that is intact, and its checkpoint."""
-        for number in sorted(self.starts(), reverse=latest):
+        for number in sorted((x for x in self.starts() if stop is None or x <= stop), reverse=latest):
             try:
                 return number, read_checkpoint(self.checkpoint(number)) if number > 1 else None
             except DamagedCheckpoint as error:

@@ -151,7 +151,7 @@ def _by_time(blocks: list[Block]) -> list[Block]:
 
 def recover(folder: StateFolder, faults: Faults, stop: int | None = None) -> Player:
     """The state at the end of the journal, or before segment `stop`."""
-    first, checkpoint = folder.start(faults, latest=True)
+    first, checkpoint = folder.start(faults, latest=True, stop=stop)
     player = Player(checkpoint)
     for _, table in folder.tables(first, faults, stop):
         for _ in player.play(table, faults):
