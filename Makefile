@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install demo test lint bench calibration papers replay-data
+.PHONY: install demo test lint bench soak calibration papers replay-data
 
 install: $(READY)
 
@@ -28,6 +28,10 @@ bench: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/commands.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/fits.py
+
+soak: $(READY)
+	$(BIN)/python benchmarks/soak.py speed latency --symbols 2 10 20 100
+	$(BIN)/python benchmarks/soak.py memory kills
 
 calibration: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/calibration.py --arch
