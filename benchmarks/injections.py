@@ -21,6 +21,7 @@ import rolling_z
 import tables
 from streamfilter.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.engine import Engine
+from streamfilter.files.reader import Reading
 from streamfilter.files.source import Source
 from streamfilter.settings import Settings
 from streamfilter.trades import REGULAR, Trades
@@ -44,7 +45,7 @@ def kept_trades(name):
     with tempfile.TemporaryDirectory() as scratch:
         path, *flags = real_files.arguments(name, Path(scratch))
         settings = Settings(exchange=flags[1] if flags else None)
-        engine, batches = Engine(settings), list(Source([Path(path)], None).batches(lambda share: None))
+        engine, batches = Engine(settings), list(Source([Path(path)], Reading()).batches())
     list(engine.market.read_all(batches))
     symbol, tape = max(engine.market.tapes.items(), key=lambda pair: pair[1].trades)
     regular = (batch if batch.kind is None else batch[batch.kind == REGULAR] for batch in batches)

@@ -9,9 +9,10 @@ if TYPE_CHECKING:
     from streamfilter.models.factor_counts import FactorCounts
     from streamfilter.models.scd import SCD
     from streamfilter.models.skellam import Skellam
+    from streamfilter.tables import read, replay
 
 __version__ = "0.1.0"
-__all__ = ["SCD", "Counts", "FactorCounts", "InputError", "Skellam"]
+__all__ = ["SCD", "Counts", "FactorCounts", "InputError", "Skellam", "read", "replay"]
 
 # Imported on first use, so that `streamfilter --help` does not wait for numba.
 _HOMES = {
@@ -20,6 +21,8 @@ _HOMES = {
     "FactorCounts": "models.factor_counts",
     "Skellam": "models.skellam",
     "InputError": "errors",
+    "read": "tables",
+    "replay": "tables",
 }
 
 

@@ -13,7 +13,14 @@ def readers() -> list[Any]:
 
 @cache
 def venue(name: str) -> Any:
-    points = entry_points(group="streamfilter.venues")
-    if name not in points.names:
+    return _feed("streamfilter.venues", name)
+
+
+def archive(name: str) -> Any:
+    return _feed("streamfilter.archives", name)
+
+
+def _feed(group: str, name: str) -> Any:
+    if name not in (points := entry_points(group=group)).names:
         raise InputError(f"unknown feed {name!r}; there is: {', '.join(sorted(points.names))}")
     return points[name].load()

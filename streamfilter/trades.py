@@ -1,6 +1,6 @@
 """A batch of trades in columns: what readers and venues give to the engine."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeAlias
 
@@ -10,6 +10,8 @@ from streamfilter.aggregate.calendar import Calendar
 
 NO_ID = np.iinfo(np.int64).min
 REGULAR, OFF_MARKET, AUCTION = range(3)  # kinds of trade, by sale condition
+BUY, SELL = 1, 2  # the taker's side; 0 is unknown
+CALENDARS_KEY = b"streamfilter.calendars"  # in a table's metadata
 
 Trade: TypeAlias = tuple[str, int, float, float, int, int]  # symbol, time, price, size, id, kind
 _ALWAYS_OPEN = Calendar()
@@ -28,11 +30,18 @@ class Trades:
     dropped: dict[str, int] = field(default_factory=dict)  # rows that the source left out, by reason
     kind: np.ndarray | None = None  # uint8; None if all are regular
     after_outage: Sequence[str] = ()  # symbols that may have lost trades just before these
+    side: np.ndarray | None = None  # uint8
+    calendars: Mapping[str, Calendar] = field(default_factory=dict)  # of the symbols that do not have `calendar`
 
     @classmethod
     def of_one(cls, name: str, time: np.ndarray, price: np.ndarray, size: np.ndarray, calendar: Calendar) -> Self:
         """Trades of one symbol, without ids."""
         return cls([name], np.zeros(len(time), np.int32), time, price, size, np.full(len(time), NO_ID), calendar)
+
+    @classmethod
+    def none(cls, dropped: dict[str, int]) -> Self:
+        whole = np.empty(0, np.int64)
+        return cls([], whole, whole, np.empty(0), np.empty(0), whole, dropped=dropped)
 
     @classmethod
     def of_tuples(cls, trades: Sequence[Trade]) -> Self:
@@ -44,13 +53,25 @@ class Trades:
             list(codes), np.array([codes[name] for name in names]), time, price, size, ids, _ALWAYS_OPEN, kind=kind
         )
 
+    def calendar_of(self, symbol: str) -> Calendar:
+        return self.calendars.get(symbol, self.calendar)
+
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         """Some of the trades, without what came before them or was dropped."""
         symbol, time, price, size, ids = (c[rows] for c in (self.symbol, self.time, self.price, self.size, self.id))
-        kind = None if self.kind is None else self.kind[rows]
+        kind, side = (None if column is None else column[rows] for column in (self.kind, self.side))
         return replace(
-            self, symbol=symbol, time=time, price=price, size=size, id=ids, kind=kind, dropped={}, after_outage=()
+            self,
+            symbol=symbol,
+            time=time,
+            price=price,
+            size=size,
+            id=ids,
+            kind=kind,
+            side=side,
+            dropped={},
+            after_outage=(),
         )

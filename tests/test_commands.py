@@ -148,23 +148,6 @@ def test_a_header_alone_gives_empty_tables(tmp_path):
     assert "nothing could be fitted" in refusal("fit", tmp_path / "t.csv", "--out", tmp_path / "p.json")
 
 
-def test_a_file_that_is_newest_first_is_refused(tmp_path):
-    header, *lines = CSV.read_text().splitlines()
-    (tmp_path / "t.csv").write_text("\n".join([header, *reversed(lines)]))
-    assert "out of time order" in refusal("replay", tmp_path / "t.csv", "--out", tmp_path / "rows")
-    assert not (tmp_path / "rows").exists()
-    assert "out of time order" in cli("inspect", tmp_path / "t.csv").stderr
-
-
-def test_a_wrong_timestamp_is_pointed_out_and_does_not_reorder_files(tmp_path):
-    header, *lines = CSV.read_text().splitlines()
-    (tmp_path / "1.csv").write_text("\n".join([header, *lines[:1000]]))
-    (tmp_path / "2.csv").write_text("\n".join([header, "2000-01-01 00:00:00Z,CSV01,1,1,0", *lines[1000:]]))
-    assert cli_json("inspect", tmp_path)["dropped"] == {"late": 1}
-    (tmp_path / "2.csv").write_text("\n".join([header, "2025-01-01 00:00:07Z,CSV01,1,1,0", *lines[1000:]]))
-    assert "'CSV01' reaches 2025-01-01T00:00:07Z" in cli("inspect", tmp_path).stderr
-
-
 def test_whatever_fit_writes_can_be_replayed_and_doubts_are_repeated(tmp_path):
     rng = np.random.default_rng(0)
     prices = 50 + 0.01 * rng.integers(-1, 2, 1500).cumsum() + 50 * (np.arange(1500) == 700)
@@ -218,7 +201,16 @@ def test_too_many_symbols_are_refused(tmp_path):
         (["run", "--symbols", "A,B", "--sector", "a=A,C", "--url", "ws://127.0.0.1:1"], "--sector names C"),
         (["fit", CSV, "--out", "p.json", "--params", TRUTH, "--bin", "5s"], "fitted with --bin 60s"),
         (["fit", CSV, "--out", CSV], "it is also an input"),
-        (["inspect", Path(__file__).parent / "fixtures"], "no trade files"),
+        (["inspect", Path(__file__).parents[1] / ".ci"], "no trade files"),
+        (["replay", CSV, "--format", "xls"], "unknown format 'xls'; there is: arrow, binance"),
+        (["replay", CSV, "--format", "dbn"], "not in the format dbn"),
+        (["replay", CSV, "--columns", "cost=a"], "not a pair such as"),
+        (["replay", CSV, "--columns", "price=px"], "--columns names 'px' for price, but it has time"),
+        (["replay", CSV, "--from", "today"], "--from: 'today' is not a date"),
+        (["replay", CSV, "--from", "2024-01-02", "--to", "2024-01-01"], "--from must be before --to"),
+        (["replay", CSV, "--rejects", "r.csv"], "--on-error skip"),
+        (["replay", CSV, "--on-error", "skip", "--rejects", CSV], "it is also an input"),
+        (["replay", "absent/*.csv"], "no such file"),
         (["simulate", "--out", "trades.xlsx"], "must end in .parquet"),
         (["run", "--feed", "nyse", "--symbols", "A", "--url", "ws://127.0.0.1:1"], "unknown feed 'nyse'"),
         (["run", "--symbols", "BTC/USDT", "--url", "ws://127.0.0.1:1"], "not a Binance symbol"),

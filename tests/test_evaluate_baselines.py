@@ -10,6 +10,7 @@ from streamfilter.clock import DAY, SECOND
 from streamfilter.evaluation.baselines import BASELINES, Baseline, Walk
 from streamfilter.evaluation.laws import Exponential, NegativeBinomial, RoundedNormal, RoundedT, Weibull
 from streamfilter.evaluation.recursion import fit_ewma, fit_recursion
+from streamfilter.files.reader import Reading
 from streamfilter.files.source import Source
 from streamfilter.models.support import LARGEST
 from streamfilter.settings import Settings
@@ -187,7 +188,7 @@ def test_a_leap_after_a_constant_past_has_finite_scores(stream, constant):
 
 @pytest.mark.parametrize("name", ["taq-aa-t-june72010.txt", "taq-cat-t-jan042010.txt"])
 def test_our_garch_is_as_good_as_that_of_arch_on_real_changes(real_data, name):
-    found = Market(Settings()).read_all(Source((real_data / "tsay" / name,), None).batches(lambda share: None))
+    found = Market(Settings()).read_all(Source((real_data / "tsay" / name,), Reading()).batches())
     values = np.concatenate([each.rows["value"] for _, each in found if each.stream == "ticks"])
     scores = walked("ticks", [block(values)], {"ours": BASELINES["ticks"]["garch"], "arch": ARCH})
     gains = scores["ours"][0] - scores["arch"][0]

@@ -1,6 +1,6 @@
 """Every symbol's tape, and the account of what was read, kept and dropped."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Any
@@ -39,7 +39,7 @@ class Market(Saved):
         if trades.dropped:
             self.count_dropped(trades.dropped)
         if len(trades.names) > MOST_SYMBOLS:
-            raise _too_many_symbols()
+            raise too_many_symbols()
         reach = len(trades.names) * (int(trades.time.max()) - int(trades.time.min())) if len(trades) > 1 else 0
         if reach < _MOST_BINS * self.parameters.bin_ns:
             yield trades
@@ -55,8 +55,9 @@ class Market(Saved):
         cuts = [0, *(np.flatnonzero(np.diff(bins.cumsum() // _MOST_BINS)) + 1).tolist(), len(trades)]
         yield from (trades[start:stop] for start, stop in pairwise(cuts))
 
-    def take(self, piece: Trades) -> Iterator[tuple[str, Observations]]:
-        """Observations by symbol, from one of `pieces`. Their `trade` is a position in the piece."""
+    def take(self, piece: Trades, kept: list[np.ndarray] | None = None) -> Iterator[tuple[str, Observations]]:
+        """Observations by symbol, from one of `pieces`. Their `trade` is a position in the piece, and so are
+        those of the kept trades, which are added to `kept`."""
         order, starts = _grouped(piece)
         kinds = piece.kind
         if kinds is None or self.settings.conditions == "all":
@@ -65,11 +66,20 @@ class Market(Saved):
         for start, stop in pairwise([*starts.tolist(), len(piece)]):
             rows = order[start:stop]
             symbol = piece.names[piece.symbol[rows[0]]]
-            tape = self.tapes.get(symbol) or self.open_tape(symbol, *self.terms_of(symbol, piece.calendar))
+            tape = self.tapes.get(symbol) or self.open_tape(symbol, *self.terms_of(symbol, piece.calendar_of(symbol)))
+            if kept is not None:
+                tape.on_kept = lambda places, rows=rows: kept.append(rows[places])  # type: ignore[misc]
             for observations in tape.take(*[column[rows] for column in columns]):
                 places = observations.rows["trade"]
                 places[:] = rows[places]
                 yield symbol, observations
+
+    def kept(self, trades: Trades) -> Iterator[Trades]:
+        """Those that the cleaning leaves."""
+        for piece in self.pieces(trades):
+            found = [np.empty(0, np.int64)]
+            deque(self.take(piece, found), maxlen=0)
+            yield piece[np.sort(np.concatenate(found))]
 
     def interrupt(self, symbols: Iterable[str]) -> Iterator[tuple[str, Observations]]:
         return (
@@ -97,7 +107,7 @@ class Market(Saved):
 
     def open_tape(self, symbol: str, calendar: Calendar, tick: float | None) -> Tape:
         if len(self.tapes) >= MOST_SYMBOLS:
-            raise _too_many_symbols()
+            raise too_many_symbols()
         widths = self.parameters.bin_ns, self.parameters.tick_bin_ns
         self.tapes[symbol] = Tape(calendar, tick, *widths, self.settings.max_gap, self.parameters.merge_ns)
         return self.tapes[symbol]
@@ -152,5 +162,5 @@ def _grouped(trades: Trades) -> tuple[np.ndarray, np.ndarray]:
     return codes.argsort(kind="stable"), (sizes.cumsum() - sizes)[sizes > 0]
 
 
-def _too_many_symbols() -> InputError:
+def too_many_symbols() -> InputError:
     return InputError(f"more than {MOST_SYMBOLS:,} symbols: is the symbol column the right one?")

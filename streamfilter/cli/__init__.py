@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from streamfilter import __version__
+from streamfilter.cli.download_command import download
 from streamfilter.cli.evaluate_command import evaluate
 from streamfilter.cli.file_commands import inspect, replay, simulate
 from streamfilter.cli.fit_command import fit
@@ -36,7 +37,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, run, check, parameters, rollback, replay, evaluate, inspect, fit, simulate],
+    commands=[demo, run, check, parameters, rollback, replay, evaluate, inspect, fit, download, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="streamfilter")

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from streamfilter import plugins
+from streamfilter.cli import options
 from streamfilter.daemon.config import FeedConfig
 from streamfilter.errors import InputError
 
@@ -22,8 +23,8 @@ _LARGEST_FILE = 2**22
 
 class ConfigFile:
     def __init__(self, path: Path, command: click.Command) -> None:
-        self.path, self._context = path, click.Context(command)
-        self._options = {each.opts[0][2:].replace("-", "_"): each for each in command.params}
+        self.path = path
+        self._options = {options.key_of(each): each for each in command.params}
         self._tree = _by_key(_parse(path), self, "")
         if type(version := self._tree.pop("version", VERSION)) is not int or not 1 <= version <= VERSION:
             raise self.error("version", f"this release reads version {VERSION}, not {version!r}")
@@ -52,7 +53,7 @@ class ConfigFile:
         self._require_known(table, _FEED_KEYS, where)
         if missing := [key for key in _FEED_KEYS[:2] if not table.get(key)]:
             raise self.error(where + missing[0], "is missing or empty")
-        symbols = split_symbols(given) if isinstance(given := table.pop("symbols"), str) else given
+        symbols = options.split_symbols(given) if isinstance(given := table.pop("symbols"), str) else given
         if not isinstance(symbols, list | tuple) or not symbols or not all(isinstance(x, str) for x in symbols):
             raise self.error(f"{where}symbols", 'must be a list such as ["BTCUSDT", "ETHUSDT"]')
         for key, value in table.items():
@@ -74,26 +75,11 @@ class ConfigFile:
             raise self.error(where + key, f"unknown key; did you mean {near[0]}?" if near else "unknown key")
 
     def _parsed(self, key: str, value: Any, shown: str) -> Any:
-        option, texts = self._options[key], [value]
-        if isinstance(value, dict) and option.multiple:
-            texts = [
-                f"{name}={','.join(map(str, x)) if isinstance(x, list) else x}".removeprefix("*=")
-                for name, x in value.items()
-            ]
-        elif isinstance(value, bool) or not isinstance(value, str | int | float):
-            raise self.error(shown, f"must be {'a table, ' * option.multiple}text or a number, not {value!r}")
         try:
-            found = option.type_cast_value(self._context, tuple(map(str, texts)) if option.multiple else str(value))
-            found = option.callback(self._context, option, found) if option.callback else found
-        except click.BadParameter as error:
-            raise self.error(shown, error.message) from None
+            found = options.parse_value(self._options[key], value)
         except ValueError as error:
             raise self.error(shown, error) from None
         return self.path.parent / found.expanduser() if isinstance(found, Path) else found
-
-
-def split_symbols(text: str) -> tuple[str, ...]:
-    return tuple(name.strip() for name in text.split(",") if name.strip())
 
 
 def in_keys(message: str) -> str:

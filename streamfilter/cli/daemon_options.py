@@ -12,7 +12,7 @@ from streamfilter.clock import parse_span, spelt_span
 from streamfilter.daemon.config import Upkeep
 
 
-def _url(*schemes: str) -> Any:
+def url_with(*schemes: str) -> Any:
     def checked(text: str) -> str:
         parts = urlsplit(text)
         if parts.scheme not in schemes or not parts.hostname or parts.port == 0 or parts.fragment:
@@ -50,10 +50,10 @@ feed = options.together(
         "alpaca-sip, or stdin for JSON lines.",
     ),
     click.option("--symbols", metavar="A,B,...", help="As the venue spells them, such as BTCUSDT,ETHUSDT."),
-    click.option("--url", type=_url("ws", "wss"), metavar="WS", help="Websocket to use instead of the venue's."),
+    click.option("--url", type=url_with("ws", "wss"), metavar="WS", help="Websocket to use instead of the venue's."),
     click.option(
         "--rest-url",
-        type=_url("http", "https"),
+        type=url_with("http", "https"),
         metavar="HTTP",
         help="Where to ask for tick sizes, history and missed trades. With --url, none by default.",
     ),

@@ -13,7 +13,6 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from streamfilter.errors import InputError
 from streamfilter.kernels.jit import nothing_is_cached
 from streamfilter.settings import Settings
 
@@ -23,8 +22,8 @@ if TYPE_CHECKING:
 MOST_SYMBOLS_SHOWN, _MOST_SKIPS_SHOWN = 40, 10
 # For each reason: the share of rows from which it deserves a warning, and what to say of those rows.
 _ADVICE = {
-    "late": (0.01, "are out of time order: each symbol's trades must be oldest first, and its files must not overlap"),
-    "duplicate": (0.01, "repeat an id: is the id column a trade's own?"),
+    "bad_row": (0, "are bad, and were skipped"),
+    "duplicate": (0.01, "repeat an id: unless files overlap, is the id column a trade's own? See --columns id=none"),
     "off_session": (0.5, "are outside the session: are --session and --timezone right?"),
     "invalid_price": (0.05, "have no positive price"),
     "invalid_size": (0.05, "have no positive size: is the size signed?"),
@@ -56,12 +55,12 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[[float], None]]:
+def progress(label: str, compiles: bool = True) -> Iterator[Callable[[float], None]]:
     console = _console(stderr=True)
     if not console.is_terminal:
         yield lambda share: None
         return
-    if nothing_is_cached():
+    if compiles and nothing_is_cached():
         label += " (the first run compiles, which takes some seconds)"
     with Progress(console=console, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task(label, total=1.0)
@@ -91,28 +90,24 @@ def _busiest(account: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     return sorted(by_trades[:MOST_SYMBOLS_SHOWN])
 
 
-def explain_drops(account: dict[str, Any], reason: str) -> str:
-    text = f"{account['dropped'][reason]:,} of {account['read']:,} rows {_ADVICE[reason][1]}"
-    if reason != "late":
-        return text
-    symbol, entry = max(account["symbols"].items(), key=lambda pair: pair[1]["dropped"].get(reason, 0))
-    return f"{text}. Look for a wrong timestamp where {symbol!r} reaches {entry['late_after']}"
-
-
-def require_time_order(account: dict[str, Any], paths: Sequence[Path]) -> None:
-    """A few late trades are dropped. Where most are late, the rest would be a misreading of the file."""
-    if account["dropped"].get("late", 0) > max(account["trades"], 20):
-        raise InputError(f"{some(paths)}: {explain_drops(account, 'late')}")
+def doubts(account: dict[str, Any]) -> Iterator[str]:
+    for cause in account["skipped"][:_MOST_SKIPS_SHOWN]:
+        yield f"skipped {cause}"
+    if len(account["skipped"]) > _MOST_SKIPS_SHOWN:
+        yield f"skipped {len(account['skipped']):,} files in all; --json lists them"
+    for reason, (share, advice) in _ADVICE.items():
+        if (count := account["dropped"].get(reason, 0)) > share * account["read"]:
+            where = f": see {account['rejects']}" * (reason == "bad_row")
+            yield f"dropped: {count:,} of {account['read']:,} rows {advice}{where}"
+    if absent := account["absent"]:
+        yield f"--symbols names {some(absent)}, which the data do not have"
+    if not account["trades"] and account["dropped"].get("outside_range"):
+        yield "no trade lies between --from and --to"
 
 
 def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> None:
-    for cause in account["skipped"][:_MOST_SKIPS_SHOWN]:
-        warn(f"skipped {cause}")
-    if len(account["skipped"]) > _MOST_SKIPS_SHOWN:
-        warn(f"skipped {len(account['skipped']):,} files in all; --json lists them")
-    for reason, (share, _) in _ADVICE.items():
-        if account["dropped"].get(reason, 0) > share * account["read"]:
-            warn(f"dropped: {explain_drops(account, reason)}")
+    for doubt in doubts(account):
+        warn(doubt)
     for flag, symbols in (("--tick", settings.ticks), ("--sector", settings.sectors)):
         if strangers := [symbol for symbol in symbols if symbol and symbol not in account["symbols"]]:
             warn(f"{flag} names {some(strangers)}, which the data do not have")
@@ -124,6 +119,8 @@ def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> 
     kinds = Counter((file["format"], "; ".join(file["assumed"])) for file in account["files"])
     for (name, assumed), count in kinds.items():
         console.print(_printable(f"{count:,} {name} file{'s' * (count > 1)}{': ' * bool(assumed)}{assumed}"))
+    if account["sorted"]:
+        console.print("The trades were sorted by time first")
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in account["dropped"].items()) or "none"
     console.print(f"Read {account['read']:,} rows: kept {account['trades']:,} trades, dropped {dropped}")
     if gaps := sum(entry["gaps"] for entry in account["symbols"].values()):

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from streamfilter.cli import options
+from streamfilter.cli import file_options, options
 from streamfilter.settings import Settings
 
 
@@ -14,6 +14,7 @@ from streamfilter.settings import Settings
 @options.paths
 @options.params
 @options.as_json
+@file_options.reading
 @options.aggregation
 @options.filtering
 def evaluate(paths: tuple[Path, ...], params: Path | None, as_json: bool, **chosen: Any) -> None:
@@ -26,14 +27,17 @@ def evaluate(paths: tuple[Path, ...], params: Path | None, as_json: bool, **chos
     from streamfilter.files.source import Source
     from streamfilter.models.parameters import load_parameters
 
-    settings = Settings(**chosen)
-    engine = Engine(settings, load_parameters(params) if params else None)
-    source, scorecard = Source(paths, settings.timezone), Scorecard(settings.seed)
-    with display.progress("Evaluating") as report:
-        for blocks in engine.process_all(source.batches(report)):
+    def score(batches: Any) -> tuple[Engine, Scorecard]:
+        engine, scorecard = Engine(settings, parameters), Scorecard(settings.seed)
+        for blocks in engine.process_all(batches):
             scorecard.add(blocks)
+        return engine, scorecard
+
+    reading, settings = file_options.take_reading(chosen), Settings(**chosen)
+    parameters, source = load_parameters(params) if params else None, Source(paths, reading)
+    with display.progress("Evaluating") as report:
+        engine, scorecard = source.run(score, report)
     account: dict[str, Any] = engine.market.account() | source.account()
-    display.require_time_order(account, paths)
     for symbol, entry in account["symbols"].items():
         entry["streams"] = scorecard.of(symbol, engine)
     account["seconds"] = round(time.perf_counter() - started, 3)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from streamfilter.cli import options
+from streamfilter.cli import file_options, options
 from streamfilter.errors import InputError
 from streamfilter.settings import Settings
 
@@ -18,39 +18,32 @@ from streamfilter.settings import Settings
 @click.option("--out", type=options.PATH, metavar="DIR", help="Write durations, ticks, counts and events.parquet here.")
 @options.params
 @options.as_json
+@file_options.reading
 @options.aggregation
 @options.filtering
 @options.false_alarms
 def replay(paths: tuple[Path, ...], out: Path | None, params: Path | None, as_json: bool, **chosen: Any) -> None:
-    """Run trade files, folders or a daemon's state folder through the filters."""
+    """Run trade files, folders, patterns, - for stdin, or a daemon's state folder through the filters."""
     started = time.perf_counter()
     from streamfilter.cli import display
-    from streamfilter.cli.replays import replay_of
-    from streamfilter.events.event import Event
+    from streamfilter.cli.replays import Played, replay_of
     from streamfilter.files.row_writer import row_writer
-    from streamfilter.monitor.events import EventLog
-    from streamfilter.monitor.scores import Scores
 
-    run, scores, events, log = replay_of(paths, params, chosen, options.given()), Scores(), list[Event](), EventLog()
-    with (
-        row_writer(out, run.uses_factors, events) if out else nullcontext(lambda blocks: None) as write,
-        display.progress("Replaying") as report,
-    ):
-        for blocks in run.blocks(report):
-            scores.add(blocks)
-            write(blocks)
-        events += (engine := run.engine).take_events()
-    account, settings = run.account(), engine.market.settings
+    def write_rows(played: Played) -> Played:
+        with row_writer(out, played.uses_factors, played.events) if out else nullcontext(lambda blocks: None) as write:
+            for blocks in played.blocks():
+                write(blocks)
+        return played
+
+    reading = file_options.take_reading(chosen, out)
+    replayer = replay_of(paths, params, chosen, options.given(), reading, display.warn)
+    with display.progress("Replaying") as report:
+        played = replayer.run(write_rows, report)
+    account, market = played.account(), played.engine().market
     account["seconds"] = round(time.perf_counter() - started, 3)
-    for symbol, entry in account["symbols"].items():
-        entry["streams"] = scores.of(symbol, engine)
-    log.add(events)
-    log.count_in(account)
-    if engine.factors:
-        account["factors"] = engine.factors.state()
     if params:
-        display.warn_of_parameters(params, engine.market.parameters, list(account["symbols"]), settings)
-    display.show_account(account, as_json, settings)
+        display.warn_of_parameters(params, market.parameters, list(account["symbols"]), market.settings)
+    display.show_account(account, as_json, market.settings)
     if not as_json:
         display.show_scores(account, out)
 
@@ -58,18 +51,24 @@ def replay(paths: tuple[Path, ...], out: Path | None, params: Path | None, as_js
 @click.command()
 @options.paths
 @options.as_json
+@file_options.reading
 @options.aggregation
 def inspect(paths: tuple[Path, ...], as_json: bool, **chosen: Any) -> None:
-    """Say what is recognised, read and dropped in trade files."""
+    """Say what is recognised, assumed, read and dropped in trade files."""
     from streamfilter.aggregate.market import Market
     from streamfilter.cli import display
     from streamfilter.files.source import Source
 
-    settings = Settings(**chosen)
-    market, source = Market(settings), Source(paths, settings.timezone)
+    def read(batches: Any) -> Market:
+        deque((market := Market(settings)).read_all(batches), maxlen=0)
+        return market
+
+    reading, settings = file_options.take_reading(chosen), Settings(**chosen)
     with display.progress("Reading") as report:
-        deque(market.read_all(source.batches(report)), maxlen=0)
+        market = (source := Source(paths, reading)).run(read, report)
     display.show_account(market.account() | source.account(), as_json, settings)
+    if not as_json and any(not settings.tick_of(symbol) for symbol in market.tapes):
+        display.say("Tick sizes are inferred from the prices, unless --tick gives them.")
 
 
 @click.command()

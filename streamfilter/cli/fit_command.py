@@ -7,7 +7,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from streamfilter.cli import options
+from streamfilter.cli import file_options, options
 from streamfilter.errors import InputError
 from streamfilter.settings import Settings
 
@@ -44,6 +44,7 @@ from streamfilter.settings import Settings
 @click.option("--jobs", type=click.IntRange(1, 1024), help="Processes to fit in.  [default: one for each core]")
 @click.option("--summary", "summarise", is_flag=True, help="Print each fit's whole summary.")
 @options.as_json
+@file_options.reading
 @options.aggregation
 @options.max_sigma
 @options.seed
@@ -73,15 +74,19 @@ def fit(
         if chosen["models"] == "adaptive":
             raise InputError(f"--{named[0]} names a plain model, so it cannot go with --models adaptive")
         chosen["models"] = chosen["models"] if given("models") != ParameterSource.DEFAULT else "plain"
-    settings = Settings(**chosen)
-    market, source = Market(settings, load_parameters(params) if params else None), Source(paths, settings.timezone)
+    reading, settings = file_options.take_reading(chosen), Settings(**chosen)
+    parameters, source = load_parameters(params) if params else None, Source(paths, reading)
     ticks = {"shared": skellam == "shared", "rho": skellam == "correlated"}
     ticks |= {"zero": zeros in ("inflated", "both"), "transfer": zeros in ("transferred", "both")}
-    fitting = MarketFit(market, {"durations": {"errors": durations}, "ticks": ticks})
+
+    def read(batches: Any) -> tuple[Market, MarketFit]:
+        market = Market(settings, parameters)
+        (fitting := MarketFit(market, {"durations": {"errors": durations}, "ticks": ticks})).read(batches)
+        return market, fitting
+
     with staged([out], source.paths) as (draft,):
         with display.progress("Reading") as report:
-            fitting.read(source.batches(report))
-        display.require_time_order(market.account(), paths)
+            market, fitting = source.run(read, report)
         with display.progress("Fitting") as report:
             outcomes = fitting.run(jobs or cores(), summarise and not as_json, report)
         if not any(outcome.model for outcome in outcomes.values()):

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamfilter.cli import daemon_options, options
-from streamfilter.cli.config_file import FEED_OPTIONS, ConfigFile, in_keys, split_symbols
+from streamfilter.cli.config_file import FEED_OPTIONS, ConfigFile, in_keys
+from streamfilter.cli.options import split_symbols
 from streamfilter.clock import SECOND
 from streamfilter.daemon.config import Config, FeedConfig, Upkeep
 from streamfilter.errors import InputError

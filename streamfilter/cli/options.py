@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -41,6 +42,30 @@ def given() -> set[str]:
     """The running command's arguments that the user gave."""
     context, default = click.get_current_context(), click.core.ParameterSource.DEFAULT
     return {name for name in context.params if context.get_parameter_source(name) is not default}
+
+
+def key_of(option: click.Parameter) -> str:
+    """Its name in a configuration file, and as a keyword."""
+    return option.opts[0][2:].replace("-", "_")
+
+
+def parse_value(option: click.Parameter, value: Any) -> Any:
+    """From text, a number, or a table for an option that repeats, in which "*" stands for all. Raises ValueError."""
+    context, texts = click.Context(click.Command("")), [value]
+    if isinstance(value, dict) and option.multiple:
+        pairs = ((name, ",".join(map(str, x)) if isinstance(x, list | tuple) else x) for name, x in value.items())
+        texts = [f"{name}={each}".removeprefix("*=") for name, each in pairs]
+    elif isinstance(value, bool) or not isinstance(value, str | Real):
+        raise ValueError(f"must be {'a table, ' * option.multiple}text or a number, not {value!r}")
+    try:
+        found = option.type_cast_value(context, tuple(map(str, texts)) if option.multiple else str(value))
+        return option.callback(context, option, found) if option.callback else found
+    except click.BadParameter as error:
+        raise ValueError(error.message) from None
+
+
+def split_symbols(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip())
 
 
 def _ticks(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str | None, float]:

@@ -3,70 +3,120 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from streamfilter.cli import display
+import pyarrow as pa
+
 from streamfilter.engine import Block, Engine
 from streamfilter.errors import InputError
+from streamfilter.events.event import Event
+from streamfilter.files.reader import Reading
 from streamfilter.files.source import Source
 from streamfilter.journal.entries import Faults
 from streamfilter.journal.folder import StateFolder, is_state_folder
 from streamfilter.journal.player import Player
 from streamfilter.journal.versions import Versions
 from streamfilter.models.parameters import Parameters, load_parameters
+from streamfilter.monitor.events import EventLog
+from streamfilter.monitor.scores import Scores
 from streamfilter.settings import Settings
+
+T = TypeVar("T")
+Report = Callable[[float], None]
+
+
+class Played:
+    """One run. Its events and account are there once its blocks have been taken."""
+
+    def __init__(
+        self,
+        blocks: Iterator[list[Block]],
+        engine: Callable[[], Engine],
+        sources: Callable[[], dict[str, Any]],
+        uses_factors: bool,
+    ) -> None:
+        self._blocks, self.engine, self._sources, self.uses_factors = blocks, engine, sources, uses_factors
+        self._scores, self.events = Scores(), list[Event]()
+
+    def blocks(self) -> Iterator[list[Block]]:
+        for blocks in self._blocks:
+            self._scores.add(blocks)
+            yield blocks
+        self.events += self.engine().take_events()
+
+    def account(self) -> dict[str, Any]:
+        engine, log = self.engine(), EventLog()
+        account = engine.market.account() | self._sources()
+        for symbol, entry in account["symbols"].items():
+            entry["streams"] = self._scores.of(symbol, engine)
+        log.add(self.events)
+        log.count_in(account)
+        return account | ({"factors": engine.factors.state()} if engine.factors else {})
 
 
 class FileReplay:
-    def __init__(self, paths: Sequence[Path], settings: Settings, parameters: Parameters | None) -> None:
-        self.engine, self._paths = Engine(settings, parameters), paths
-        self.uses_factors, self._source = self.engine.factors is not None, Source(paths, settings.timezone)
+    def __init__(self, source: Source, settings: Settings, parameters: Parameters | None) -> None:
+        self._source, self._settings, self._parameters = source, settings, parameters
 
-    def blocks(self, report: Callable[[float], None]) -> Iterator[list[Block]]:
-        yield from self.engine.process_all(self._source.batches(report))
-        display.require_time_order(self.engine.market.account(), self._paths)
+    def run(self, consume: Callable[[Played], T], report: Report = lambda share: None) -> T:
+        """As with `Source.run`, `consume` may be called twice."""
 
-    def account(self) -> dict[str, Any]:
-        return self.engine.market.account() | self._source.account()
+        def play(batches: Any) -> T:
+            engine = Engine(self._settings, self._parameters)
+            return consume(
+                Played(engine.process_all(batches), lambda: engine, self._source.account, bool(engine.factors))
+            )
+
+        return self._source.run(play, report)
 
 
 class JournalReplay:
     def __init__(self, folder: StateFolder, uses_factors: bool) -> None:
-        self._folder, self.uses_factors, self._faults = folder, uses_factors, Faults.none()
-        self._first, checkpoint = folder.start(self._faults, latest=False)
-        self._player = Player(checkpoint)
-        self.engine.market.restart_account()
+        self._folder, self._uses_factors, self._faults = folder, uses_factors, Faults.none()
 
-    @property
-    def engine(self) -> Engine:
-        return self._player.engine
+    def run(self, consume: Callable[[Played], T], report: Report = lambda share: None) -> T:
+        first, checkpoint = self._folder.start(self._faults, latest=False)
+        (player := Player(checkpoint)).engine.market.restart_account()
 
-    def blocks(self, report: Callable[[float], None]) -> Iterator[list[Block]]:
-        for share, table in self._folder.tables(self._first, self._faults):
-            yield from self._player.play(table, self._faults)
-            report(share)
+        def blocks() -> Iterator[list[Block]]:
+            for share, table in self._folder.tables(first, self._faults):
+                yield from player.play(table, self._faults)
+                report(share)
 
-    def account(self) -> dict[str, Any]:
-        assumed = [f"the daemon's state before segment {self._first}, the oldest that is kept"] * (self._first > 1)
+        return consume(Played(blocks(), lambda: player.engine, lambda: self._sources(first), self._uses_factors))
+
+    def _sources(self, first: int) -> dict[str, Any]:
+        assumed = [f"the daemon's state before segment {first}, the oldest that is kept"] * (first > 1)
         lost = [f"{cause}; later rows may differ from the daemon's" for cause in self._faults.damaged_records]
         files = [{"path": str(self._folder.path), "format": "state", "assumed": assumed}]
-        return self.engine.market.account() | {"files": files, "skipped": self._faults.damaged_checkpoints + lost}
+        return {
+            "files": files,
+            "skipped": self._faults.damaged_checkpoints + lost,
+            "absent": [],
+            "sorted": False,
+            "rejects": None,
+        }
 
 
 def replay_of(
-    paths: Sequence[Path], params: Path | None, chosen: dict[str, Any], given: set[str]
+    paths: Sequence[Path] | pa.Table,
+    params: Path | None,
+    chosen: dict[str, Any],
+    given: set[str],
+    reading: Reading,
+    warn: Callable[[str], None],
 ) -> FileReplay | JournalReplay:
     settings, parameters = Settings(**chosen), load_parameters(params) if params else None
-    if len(paths) > 1 or not is_state_folder(paths[0]):
-        return FileReplay(paths, settings, parameters)
+    if isinstance(paths, pa.Table) or len(paths) != 1 or not is_state_folder(paths[0]):
+        return FileReplay(Source(paths, reading), settings, parameters)
     if not (versions := Versions(folder := StateFolder(paths[0]).checked())).setup:
         raise InputError(f"{folder.path}: the journal is empty")
     own_settings, own = versions.setup.opened()
     spelt_out = replace(own_settings, bin=own.bin_ns, tick_bin=own.tick_bin_ns, merge=own.merge_ns)
     changed = {name: chosen[name] for name in given & chosen.keys() if chosen[name] != getattr(spelt_out, name)}
-    if not changed and parameters in (None, own):
+    if not changed and parameters in (None, own) and not given & {"symbols", "start", "end"}:
         return JournalReplay(folder, own.uses_factors(own_settings))
-    display.warn("the options differ from the daemon's, so its trades are replayed like a file's and the rows differ")
+    warn("the options differ from the daemon's, so its trades are replayed like a file's and the rows differ")
     ticks = {symbol: listing.tick for symbol, listing in versions.listings.items() if listing.tick}
     base = own_settings if parameters else replace(spelt_out, ticks=ticks | own_settings.ticks)
-    return FileReplay(paths, replace(base, **changed), parameters)
+    return FileReplay(Source(paths, reading), replace(base, **changed), parameters)

@@ -68,13 +68,12 @@ def parameters(folder: Path, out: Path | None, version: int | None, as_json: boo
 def rollback(folder: Path, version: int | None, symbols: str) -> None:
     """Put a daemon's earlier parameters back in force, whether it is running or not."""
     from streamfilter.cli import display
-    from streamfilter.cli.config_file import split_symbols
     from streamfilter.journal.folder import StateFolder
     from streamfilter.journal.versions import Versions
 
     versions = Versions(state := StateFolder(folder).checked())
     version = versions.latest - 1 if version is None else version
-    request, streams = versions.request_rollback(version, split_symbols(symbols))
+    request, streams = versions.request_rollback(version, options.split_symbols(symbols))
     if not request:
         return display.say(f"Nothing to do: no stream had other parameters at version {version} than it has now.")
     deadline = time.monotonic() + _PATIENCE

@@ -16,10 +16,10 @@ from streamfilter.filters.rows import COLUMNS, FACTOR_COLUMNS
 
 ROWS_VERSION = EVENTS_VERSION = "1"
 _GROUP_ROWS = 100_000
-_TIME = pa.timestamp("ns", "UTC")
+TIME = pa.timestamp("ns", "UTC")
 
 
-def _schema(stream: str, factors: bool) -> pa.Schema:
+def schema_of(stream: str, factors: bool) -> pa.Schema:
     numbers = [
         *COLUMNS,
         "intensity",
@@ -27,7 +27,7 @@ def _schema(stream: str, factors: bool) -> pa.Schema:
         *(("resolution",) if stream == "durations" else ()),
         "surprise",
     ]
-    kinds = {"time": _TIME, "symbol": pa.string(), **dict.fromkeys(numbers, pa.float64())}
+    kinds = {"time": TIME, "symbol": pa.string(), **dict.fromkeys(numbers, pa.float64())}
     if factors and stream == "counts":
         kinds |= dict.fromkeys(FACTOR_COLUMNS, pa.float64()) | {"sector_name": pa.string()}
     fields = [pa.field(name, kind, nullable=False) for name, kind in (kinds | {"warmup": pa.bool_()}).items()]
@@ -40,7 +40,7 @@ def as_table(stream: str, blocks: list[Block]) -> pa.Table:
     def joined(name: str) -> np.ndarray:
         return np.concatenate([block.columns[name] for block in blocks])
 
-    schema, order = _schema(stream, "market" in blocks[0].columns), joined("trade").argsort(kind="stable")
+    schema, order = schema_of(stream, "market" in blocks[0].columns), joined("trade").argsort(kind="stable")
     owners = np.repeat(np.arange(len(blocks)), [len(block.columns["trade"]) for block in blocks])[order]
     symbols = pa.array([block.symbol for block in blocks]).take(owners)
     columns = [
@@ -49,8 +49,8 @@ def as_table(stream: str, blocks: list[Block]) -> pa.Table:
     return pa.table(columns, schema)
 
 
-def _events_table(events: list[Event]) -> pa.Table:
-    kinds = {"time": _TIME, "began": _TIME, "surprise": pa.float64()}
+def events_table(events: list[Event]) -> pa.Table:
+    kinds = {"time": TIME, "began": TIME, "surprise": pa.float64()}
     fields = [pa.field(name, kinds.get(name, pa.string()), nullable=False) for name in Event._fields]
     schema = pa.schema(fields, metadata={"streamfilter.events.version": EVENTS_VERSION})
     return pa.Table.from_pylist([event._asdict() for event in sorted(events)], schema)
@@ -69,7 +69,9 @@ def row_writer(folder: Path, factors: bool, events: list[Event]) -> Iterator[Cal
         }
         writers = {
             stream: stack.enter_context(
-                pq.ParquetWriter(stack.enter_context(pa.OSFile(str(draft), "wb")), _schema(stream, factors), **options)
+                pq.ParquetWriter(
+                    stack.enter_context(pa.OSFile(str(draft), "wb")), schema_of(stream, factors), **options
+                )
             )
             for stream, draft in zip(STREAMS, drafts, strict=True)
         }
@@ -85,4 +87,4 @@ def row_writer(folder: Path, factors: bool, events: list[Event]) -> Iterator[Cal
 
         yield write
         write([], fewest=1)
-        pq.write_table(_events_table(events), stack.enter_context(pa.OSFile(str(events_draft), "wb")))
+        pq.write_table(events_table(events), stack.enter_context(pa.OSFile(str(events_draft), "wb")))

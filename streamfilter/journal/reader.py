@@ -2,11 +2,9 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from streamfilter.aggregate.calendar import Calendar
 from streamfilter.files.reader import Reader
 from streamfilter.journal.entries import Damage, Dropped, Faults, Outage
 from streamfilter.journal.folder import StateFolder
@@ -40,17 +38,11 @@ def journal_trades(
 class JournalReader(Reader):
     format = "state"
 
-    def __init__(self, path: Path, timezone: str | None) -> None:
-        super().__init__(path, timezone)
-        self._folder = StateFolder(path).checked()
+    progress = 0.0
 
     def batches(self) -> Iterator[Trades]:
-        faults, versions = Faults.none(), Versions(self._folder)
+        faults, versions = Faults.none(), Versions(folder := StateFolder(self.input.path).checked())
         calendars = {symbol: listing.calendar for symbol, listing in versions.listings.items()}
-        for share, trades in journal_trades(self._folder, versions.first_segment, calendars, faults):
-            self.report(share)
-            yield replace(trades[:0], dropped=trades.dropped, after_outage=trades.after_outage)
-            for calendar in dict.fromkeys(calendars.values()) if len(trades) else ():
-                own = np.array([calendars.get(name, Calendar()) == calendar for name in trades.names])
-                yield replace(trades[own[trades.symbol]], calendar=calendar)
+        for self.progress, trades in journal_trades(folder, versions.first_segment, calendars, faults):
+            yield replace(trades, calendars=calendars)
         self.assumed.update(f"an outage, as {cause}" for cause in faults.damaged_records)

@@ -1,64 +1,110 @@
 """Columns of cells that know where they came from, so that any fault can name its line."""
 
-import csv
-import re
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from streamfilter.errors import InputError
-from streamfilter_adapters.files.text import Lines
+from streamfilter.files.reader import Reject
+
+_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n", "<na>"])
+_MOST_SOUGHT = 2048  # cells that fail a cast, in one search
+
+
+class Places(NamedTuple):
+    """Of a block's rows."""
+
+    where: str
+    unit: str  # "line" or "row"
+    find: Callable[[int], tuple[int, str]]  # a row's number in the file, and its text
+
+    def locate(self, row: int) -> str:
+        return f"{self.where}, {self.unit} {self.find(row)[0]}"
+
+
+class BadRows(InputError):
+    """The file could be read without them."""
+
+    def __init__(self, column: "Column", cells: Sequence[int], cause: str) -> None:
+        self._column, self._cells, self._cause = column, cells, cause
+        self.rows = column.rows[np.asarray(cells)]
+        super().__init__(column.fault(cells[0], cause))
+
+    def rejects(self) -> list[Reject]:
+        places, causes = self._column.places, (f"{self._column.shown(cell)} {self._cause}" for cell in self._cells)
+        found = map(places.find, self.rows.tolist())
+        return [Reject(places.where, line, cause, text) for (line, text), cause in zip(found, causes, strict=True)]
 
 
 class Column(NamedTuple):
     name: str
     cells: pa.Array
-    locate: Callable[[int], str]  # a row's file and line
+    places: Places
+    rows: np.ndarray  # of the block, for each cell
 
-    def refuse(self, row: int, cause: str) -> NoReturn:
-        cell = self.cells[row]
-        shown = cell.as_buffer().to_pybytes().decode(errors="replace") if self.is_text and cell.is_valid else None
-        shown = str(cell.value if pa.types.is_timestamp(cell.type) else cell) if shown is None else shown
-        raise InputError(f"{self.locate(row)}: {self.name} {shown[:60]!r} {cause}")
+    def only(self, kept: np.ndarray) -> Self:
+        return self._replace(cells=self.cells.filter(kept), rows=self.rows[kept])
+
+    def shown(self, cell: int) -> str:
+        value = self.cells[cell]
+        if self.is_text and value.is_valid:
+            return f"{self.name} {value.as_buffer().to_pybytes().decode(errors='replace')[:60]!r}"
+        return f"{self.name} {str(value.value if pa.types.is_temporal(value.type) else value)[:60]!r}"
+
+    def fault(self, cell: int, cause: str) -> str:
+        return f"{self.places.locate(int(self.rows[cell]))}: {self.shown(cell)} {cause}"
+
+    def refuse(self, cell: int, cause: str) -> NoReturn:
+        """For what is wrong with the whole file, and so cannot be skipped."""
+        raise InputError(self.fault(cell, cause))
 
     @property
     def is_text(self) -> bool:
         return bool(pa.types.is_string(self.cells.type))
 
-    def require(self, holds: Any, cause: str) -> None:
-        """Refuse the first cell that is present and for which `holds` is false."""
+    def failing(self, holds: Any) -> list[int]:
+        """The cells that are present and for which `holds` is false."""
         holds = holds if isinstance(holds, np.ndarray) else flags(holds)
-        if not holds.all() and len(wrong := np.flatnonzero(~holds & flags(self.cells.is_valid()))):
-            self.refuse(int(wrong[0]), cause)
+        return [] if holds.all() else np.flatnonzero(~holds & flags(self.cells.is_valid())).tolist()
+
+    def require(self, holds: Any, cause: str) -> None:
+        if wrong := self.failing(holds):
+            raise BadRows(self, wrong, cause)
 
     def cast(self, cells: pa.Array, kind: pa.DataType, cause: str) -> pa.Array:
-        """Cast `cells`, which are this column's or derived from them. Arrow does not say which one failed."""
+        """Cast `cells`, which are this column's or derived from them. Arrow does not say which ones failed."""
         if (result := try_cast(cells, kind)) is not None:
             return result
-        low, high = 0, len(cells)
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if try_cast(cells[low:middle], kind) is None else (middle, high)
-        self.refuse(low, cause)
+        wrong, spans = list[int](), [(0, len(cells))]
+        while spans and len(wrong) < _MOST_SOUGHT:
+            low, high = spans.pop()
+            if try_cast(cells[low:high], kind) is None:
+                middle = (low + high) // 2
+                wrong += [low] * (high - low == 1)
+                spans += [(middle, high), (low, middle)] * (high - low > 1)
+        if not wrong:
+            raise InputError(f"{self.places.where}: {self.name} has the type {cells.type}, and {cause}")
+        raise BadRows(self, wrong, cause)
 
     def trimmed(self) -> pa.Array:
-        """Without surrounding blanks, and null where nothing or a common word for "missing" is left."""
-        self.cast(self.cells.view(pa.binary()), pa.string(), "is not UTF-8 text")
-        cells = pc.utf8_trim_whitespace(self.cells)
+        """As text without surrounding blanks, and null where nothing or a common word for "missing" is left."""
+        cells = self.cells.view(pa.binary()) if self.is_text else self.cells
+        cells = pc.utf8_trim_whitespace(self.cast(cells, pa.string(), "is not UTF-8 text"))
         return pc.if_else(pc.is_in(pc.ascii_lower(cells), _MISSING), None, cells)
 
-
-_MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n"])
+    def distinct(self) -> tuple[list[str], np.ndarray]:
+        """The few distinct cells as trimmed text, with "" for missing, and each cell's position among them."""
+        encoded = pc.dictionary_encode(self.trimmed().fill_null(""))
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
 
 def try_cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
     try:
         return cells.cast(kind)
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError):
         return None
 
 
@@ -66,59 +112,5 @@ def flags(cells: pa.Array) -> np.ndarray:
     return np.asarray(cells.fill_null(False).to_numpy(zero_copy_only=False))
 
 
-def split(lines: Lines, separator: str, width: int, wanted: Mapping[str, int]) -> dict[str, Column]:
-    """The `wanted` columns, by name and position, of lines that have `width` fields. Blank rows are passed over."""
-    if not lines.data.strip(b"\n"):
-        return {name: Column(name, pa.array([], pa.string()), str) for name in wanted}
-    if b'"' in lines.data and b' "' in lines.data:  # Arrow would keep a quote that follows a blank
-        lines = lines._replace(data=re.sub(rb'(?m)(^|%s) +"' % re.escape(separator.encode()), rb'\1"', lines.data))
-    table = _parse(lines.data, separator, width, wanted)
-    if table is None or all(column.null_count for column in table.columns):
-        # Empty the blank rows rather than remove them, which keeps the line numbers.
-        blank = re.compile(rb'^[ \t"\x1a' + re.escape(separator.encode()) + rb"]+$", re.MULTILINE)
-        if (cleaned := blank.sub(b"", lines.data)) != lines.data:
-            return split(lines._replace(data=cleaned), separator, width, wanted)
-
-    def filled_lines() -> list[tuple[int, bytes]]:
-        return [pair for pair in enumerate(lines.data.split(b"\n"), lines.first) if pair[1]]
-
-    # An unclosed quote would silently swallow the lines after it.
-    if table is None or (b'"' in lines.data and len(table) != len(filled_lines())):
-        for number, line in filled_lines():
-            if cause := _fault(line, separator, width):
-                raise InputError(f"{lines.where}, line {number}: {cause}")
-        raise InputError(f"{lines.where}, at or after line {lines.first}: the lines cannot be split into fields")
-
-    def locate(row: int) -> str:
-        return f"{lines.where}, line {filled_lines()[row][0]}"
-
-    return {name: Column(name, table[str(position)].combine_chunks(), locate) for name, position in wanted.items()}
-
-
-def _parse(data: bytes, separator: str, width: int, wanted: Mapping[str, int]) -> pa.Table | None:
-    names = [str(position) for position in wanted.values()]
-    try:
-        return pyarrow.csv.read_csv(
-            pa.py_buffer(data),
-            pyarrow.csv.ReadOptions(
-                column_names=list(map(str, range(width))), use_threads=False, block_size=len(data) + 1
-            ),
-            pyarrow.csv.ParseOptions(delimiter=separator),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()),
-                include_columns=names,
-                null_values=[""],
-                strings_can_be_null=True,
-                check_utf8=False,  # only the cells that are used need to be text
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-
-
-def _fault(line: bytes, separator: str, width: int) -> str | None:
-    try:
-        found = len(next(csv.reader([line.decode(errors="replace")], delimiter=separator, strict=True)))
-    except csv.Error as error:
-        return f"a quoted field must end on its own line ({error})"
-    return None if found == width else f"expected {width} fields, found {found}"
+def integers(cells: pa.Array, blank: int = 0) -> np.ndarray:
+    return np.array(cells.cast(pa.int64()).fill_null(blank))

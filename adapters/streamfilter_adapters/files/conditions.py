@@ -43,6 +43,11 @@ def lean_kinds(column: Column, assumed: set[str]) -> np.ndarray:
     return np.array(kinds, np.uint8)[rows]
 
 
+def taq_kinds(column: Column) -> np.ndarray:
+    codes, rows = _distinct(column.cells)
+    return np.array([kind_of_letters(code) for code in codes], np.uint8)[rows]
+
+
 class TaqConditions:
     """One file's column of letters. Its name proves little, so the first cells that are filled decide if it is used."""
 
@@ -56,12 +61,10 @@ class TaqConditions:
         if not column.is_text:
             self._decide(False)
             return None
-        codes, rows = _distinct(column.cells)
-        if self._trusted is None and any(codes):
+        if self._trusted is None and any((found := _distinct(column.cells))[0]):
+            codes, rows = found
             self._decide(_look_like_taq(codes, np.bincount(rows, minlength=len(codes))))
-        if not self._trusted:
-            return None
-        return np.array([kind_of_letters(code) for code in codes], np.uint8)[rows]
+        return taq_kinds(column) if self._trusted else None
 
     def _decide(self, trusted: bool) -> None:
         self._trusted = trusted
@@ -82,7 +85,7 @@ def _look_like_taq(codes: list[bytes], counts: np.ndarray) -> bool:
 
 def _distinct(cells: pa.Array) -> tuple[list[bytes], np.ndarray]:
     """The few distinct cells, without punctuation, and each row's position among them."""
-    encoded = pc.dictionary_encode(cells.view(pa.binary()).fill_null(b""))
+    encoded = pc.dictionary_encode(cells.cast(pa.string()).view(pa.binary()).fill_null(b""))
     texts = [text.translate(None, _PUNCTUATION) for text in encoded.dictionary.to_pylist()]
     return [b"" if text.upper() in _MISSING else text for text in texts], encoded.indices.to_numpy()
 

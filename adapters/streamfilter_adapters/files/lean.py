@@ -5,81 +5,77 @@ sale condition and a "suspicious" flag. The date, the symbol and a future's expi
 """
 
 import re
-from collections.abc import Iterator
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar, us_stocks
 from streamfilter.clock import DAY
 from streamfilter.errors import InputError
-from streamfilter.files.reader import NotTrades, Reader
-from streamfilter.trades import Trades
-from streamfilter_adapters.files import text
-from streamfilter_adapters.files.cells import split
+from streamfilter.files.inputs import Input
+from streamfilter.files.reader import NotTrades, Reading
 from streamfilter_adapters.files.conditions import lean_kinds
-from streamfilter_adapters.files.numbers import Numbers
-from streamfilter_adapters.files.times import midnights, to_utc
+from streamfilter_adapters.files.table import Columns, Table
 
-_ANY_MEMBER = re.compile(r"\d{8}_.+_(tick_(trade|quote)|(trade|quote)_tick).*\.csv", re.IGNORECASE)
-_TRADES = re.compile(r"(\d{8})_(.+)_(?:tick_trade|trade_tick)(?:_(\d{6,8}))?\.csv", re.IGNORECASE)
-_FIELDS = {"time": 0, "price": 1, "size": 2, "sale condition": 4, "suspicious flag": 5}
+_ANY_NAME = re.compile(
+    r"\d{8}_.+_(tick_(trade|quote|openinterest)|(trade|quote)_tick|(second|minute)_(trade|quote)).*\.csv", re.IGNORECASE
+)
+_TRADES = re.compile(r"\d{8}_(.+)_(?:tick_trade|trade_tick)(?:_(\d{6,8}))?\.csv", re.IGNORECASE)
 _STOCK_PRICE_SCALE = 10_000
 
 
-class Lean(Reader):
-    format = "lean"
+class Lean(Table):
+    format, rank = "lean", -1
 
     @classmethod
-    def recognises(cls, path: Path) -> bool:
-        return bool(_ANY_MEMBER.fullmatch(text.sample(path)[0]))
+    def recognises(cls, source: Input, reading: Reading) -> bool:
+        return bool(reading.format or _ANY_NAME.fullmatch(source.name))
 
-    def batches(self) -> Iterator[Trades]:
-        for name, blocks in text.members(self.path, self.report):
-            if not (match := _TRADES.fullmatch(name)):
-                raise NotTrades(f"{self.path}: {name} is not a Lean file of stock, futures or crypto trades")
-            date, symbol, expiry = match.groups("")
-            midnight, valid = midnights(np.array([int(date)]))
-            if not valid[0]:
-                raise InputError(f"{self.path}: {date} in the name {name} is not a date")
-            width = 0
-            for lines in blocks:
-                width = width or lines.data.lstrip().partition(b"\n")[0].count(b",") + 1
-                if width not in (3, 4, 6):
-                    raise InputError(
-                        f"{lines.where}, line {lines.first}: expected 6 fields, or 3 for crypto, found {width}"
-                    )
-                yield self._trades(lines, width, (symbol + expiry).upper(), int(midnight[0]), width == 6 and not expiry)
+    def positions(self) -> dict[str, int]:
+        self._name, name, width = (
+            _TRADES.fullmatch(self.input.name),
+            self.input.name.lower(),
+            self.sheet.width - self.sheet.index_columns,
+        )
+        if not self._name and _ANY_NAME.fullmatch(name):
+            self.refuse_as("quotes" if "quote" in name else "candles" if re.search("_(second|minute)_", name) else None)
+            raise NotTrades(f"{self.input.where}: not a Lean file of stock, futures or crypto trades")
+        if width not in (3, 4, 6):
+            raise InputError(f"{self.input.where}, line 1: expected 6 fields, or 3 for crypto, found {width}")
+        self._is_stock = width == 6 and not (self._name and self._name[2])
+        self.assumed.update(["prices are × 10,000"] * self._is_stock)
+        return self.sheet.by_place(time=0, price=1, size=2, condition=4, suspicious=5)
 
-    def _trades(self, lines: text.Lines, width: int, symbol: str, midnight: int, stock: bool) -> Trades:
-        columns = split(lines, ",", width, {name: at for name, at in _FIELDS.items() if at < width})
-        conditions = columns.pop("sale condition", None)
-        milliseconds, prices, sizes, *flag = Numbers(".").read(*columns.values())
-        timed = ~np.isnan(milliseconds)
-        columns["time"].require(
-            ~timed | ((milliseconds >= 0) & (milliseconds * 1e6 < DAY)), "is not a millisecond of a day"
-        )
-        calendar = self._stock_calendar() if stock else Calendar(self.timezone or "UTC")
-        self.assumed.add(f"times are {calendar.timezone}" + ("; prices are × 10,000" if stock else ""))
-        local = midnight + np.rint(np.nan_to_num(milliseconds) * 1e6).astype(np.int64)
-        times = to_utc(columns["time"], local, calendar.timezone)
-        trades = Trades.of_one(symbol, times, prices / _STOCK_PRICE_SCALE if stock else prices, sizes, calendar)
-        if conditions and stock and self._market() == "usa":
-            trades = replace(trades, kind=lean_kinds(conditions, self.assumed))
-        suspicious = timed & (flag[0] == 1 if flag else False)
-        return replace(
-            trades[timed & ~suspicious],
-            dropped={"missing_time": int((~timed).sum()), "suspicious": int(suspicious.sum())},
-        )
+    def hours(self) -> Calendar:
+        timezone = self.reading.timezone
+        if self._is_stock and self._market() == "usa":
+            return us_stocks(timezone)
+        if self._is_stock and timezone is None:
+            raise InputError(
+                f"{self.input.shown}: give --timezone for the market {self._market()!r}; only usa is known"
+            )
+        return Calendar(timezone or "UTC")
+
+    def zone(self) -> str:
+        return self.calendar.timezone
+
+    def named_symbol(self) -> str:
+        return "".join(self._name.groups("")).upper() if self._name else super().named_symbol()
+
+    def left_out(self, columns: Columns) -> dict[str, np.ndarray]:
+        return {"suspicious": self.numbers.read(columns["suspicious"])[0] == 1} if "suspicious" in columns else {}
+
+    def read_times(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        (milliseconds,) = self.numbers.read(columns["time"])
+        clocks = np.rint(np.nan_to_num(milliseconds).clip(-1, DAY / 1e6) * 1e6).astype(np.int64)
+        return self.times.after_midnight(columns["time"], self.midnight(), clocks, ~np.isnan(milliseconds))
+
+    def read_prices(self, prices: np.ndarray) -> np.ndarray:
+        return prices / _STOCK_PRICE_SCALE if self._is_stock else prices
+
+    def read_kinds(self, columns: Columns) -> np.ndarray | None:
+        is_known = "condition" in columns and self._is_stock and self._market() == "usa"
+        return lean_kinds(columns["condition"], self.assumed) if is_known else None
 
     def _market(self) -> str:
-        folders = self.path.resolve().parts[-5:-2]
+        folders = self.input.path.resolve().parts[-5:-2]
         return folders[1] if folders[::2] == ("equity", "tick") else "usa"
-
-    def _stock_calendar(self) -> Calendar:
-        if (market := self._market()) == "usa":
-            return us_stocks(self.timezone)
-        if self.timezone is None:
-            raise InputError(f"{self.path}: give --timezone for the market {market!r}; only usa is known")
-        return Calendar(self.timezone)

@@ -48,7 +48,8 @@ class Numbers:
         )
         if not self._mark:
             unsure = flags(grouped) & flags(pc.match_substring(cells, ","))
-            column.require(~unsure, "is ambiguous: save the file with a decimal point and no thousands separator")
+            for cell in column.failing(~unsure):
+                column.refuse(cell, "is ambiguous: give --decimal , if the comma is the decimal mark, or --decimal .")
         column.require(
             flags(grouped) | ~flags(pc.match_substring(cells, group)),
             f"is not a number with the decimal mark '{mark}'",
@@ -62,7 +63,7 @@ def _any(cells: pa.Array, pattern: str) -> bool:
 
 
 def read_ids(column: Column) -> np.ndarray:
-    """Whole numbers as they are; any other text, such as a UUID, by a 64-bit hash."""
+    """Whole numbers as they are; any other text, such as a UUID, by a negative hash of 63 bits."""
     if not pa.types.is_integer(column.cells.type) and not column.is_text:
         as_text = try_cast(column.cells, pa.string()) or pa.array([str(x or "") for x in column.cells.to_pylist()])
         column = column._replace(cells=as_text)
@@ -80,4 +81,4 @@ def _as_id(text: str | None) -> int:
         return NO_ID
     if (whole := _WHOLE.fullmatch(text)) and abs(int(whole[1])) < 2**63:
         return int(whole[1])
-    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)
+    return -1 - (int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest()) >> 1)

@@ -4,53 +4,45 @@ The clock is New York's, and the symbol is in the name: taq-SYMBOL-t-….txt.
 """
 
 import re
-from collections.abc import Iterator
-from itertools import chain
-from pathlib import Path
+from pathlib import PurePath
 
 import numpy as np
 
 from streamfilter.aggregate.calendar import Calendar, us_stocks
 from streamfilter.clock import SECOND
-from streamfilter.errors import InputError
-from streamfilter.files.reader import Reader
-from streamfilter.trades import Trades
-from streamfilter_adapters.files import text
-from streamfilter_adapters.files.cells import split
-from streamfilter_adapters.files.numbers import Numbers
-from streamfilter_adapters.files.times import midnights, to_utc
+from streamfilter_adapters.files.sheet import Sheet
+from streamfilter_adapters.files.table import Columns, Table
 
-_FIELDS = {name: at for at, name in enumerate(("date", "hour", "minute", "second", "price", "size"))}
-_HEADER = re.compile(rb"\s*" + rb"[ \t]+".join(name.encode() for name in _FIELDS) + rb"[ \t]*\n", re.IGNORECASE)
+_FIELDS = ("date", "hour", "minute", "second", "price", "size")
 
 
-class Tsay(Reader):
+class Tsay(Table):
     format = "tsay"
 
     @classmethod
-    def recognises(cls, path: Path) -> bool:
-        return bool(_HEADER.match(text.sample(path)[1]))
+    def fits(cls, sheet: Sheet) -> bool:
+        return sheet.has(*_FIELDS)
 
-    def batches(self) -> Iterator[Trades]:
-        calendar = us_stocks(self.timezone)
-        for name, blocks in text.members(self.path, self.report):
-            named = re.match(r"taq-(.+?)-t-", name, re.IGNORECASE)
-            symbol, numbers = (named[1] if named else Path(name).stem).upper(), Numbers()
-            self.assumed.add(f"times are {calendar.timezone}; the symbol is {symbol}, by the file's name")
-            first = next(blocks, None)
-            if not first or not (header := _HEADER.match(first.data)):
-                raise InputError(f"{self.path} ({name}), line 1: expected the header {' '.join(_FIELDS)}")
-            for lines in chain([first.after(header[0].count(b"\n"))], blocks):
-                yield _trades(lines, numbers, symbol, calendar)
+    def positions(self) -> dict[str, int]:
+        found = self.sheet.find(**{name: name for name in _FIELDS}, time="hour", symbol="symbol")
+        return (
+            found
+            if self.fits(self.sheet)
+            else self.sheet.by_place(**{name: at for at, name in enumerate(_FIELDS)}, time=1)
+        )
 
+    def hours(self) -> Calendar:
+        return us_stocks(self.reading.timezone)
 
-def _trades(lines: text.Lines, numbers: Numbers, symbol: str, calendar: Calendar) -> Trades:
-    tabbed = b"\n".join(b"\t".join(line.split()) for line in lines.data.split(b"\n"))
-    columns = split(lines._replace(data=tabbed), "\t", len(_FIELDS), _FIELDS)
-    dates, hours, minutes, seconds, prices, sizes = numbers.read(*columns.values())
-    midnight, valid = midnights(dates)
-    columns["date"].require(valid, "is not a date written yyyymmdd")
-    for name, values, limit in (("hour", hours, 24), ("minute", minutes, 60), ("second", seconds, 60)):
-        columns[name].require((values >= 0) & (values < limit), f"is not from 0 to {limit - 1}")
-    local = midnight + np.rint(((hours * 60 + minutes) * 60 + seconds) * SECOND).astype(np.int64)
-    return Trades.of_one(symbol, to_utc(columns["hour"], local, calendar.timezone), prices, sizes, calendar)
+    def named_symbol(self) -> str:
+        named = re.match(r"taq-(.+?)-t-", self.input.name, re.IGNORECASE)
+        return (named[1] if named else PurePath(self.input.name).stem).upper()
+
+    def read_times(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        midnights, present = self.times.dates.midnights(columns["date"])
+        clocks = np.zeros(len(present))
+        for name, limit in (("hour", 24), ("minute", 60), ("second", 60)):
+            (values,) = self.numbers.read(columns[name])
+            columns[name].require(~((values < 0) | (values >= limit)), f"is not from 0 to {limit - 1}")
+            clocks, present = 60 * clocks + np.nan_to_num(values), present & ~np.isnan(values)
+        return self.times.after_midnight(columns["hour"], midnights, np.rint(clocks * SECOND).astype(np.int64), present)
