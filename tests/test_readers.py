@@ -92,6 +92,9 @@ SAVED = {
     "milliseconds": with_times("1704205800250.0", "1704205801000.0"),
     "units that change": with_times("1704205800250", "1704205801000000"),
     "nanoseconds": with_times(*map(str, TIMES)),
+    "exponents": with_times("1.70420580025E+09", "1.704205801e9"),
+    "grouped epochs": with_times('"1,704,205,800.25"', "1.704.205.801"),
+    "a mark for each column": CLEAN.replace(",", ";").replace("1181.52;100", "1181,52;100.0").replace("0.125", "0,125"),
     "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "gzip in a zip": zipped(**{"t.csv.gz": gzip.compress(CLEAN.encode()), "README": "Trades"}),
     "other headings": CLEAN.replace(HEADER, "Timestamp (UTC),Ticker,Trade Price,Qty\n"),
@@ -256,6 +259,11 @@ def test_ids_of_any_kind_are_compared_exactly(tmp_path):
     (tmp_path / "a.csv").write_text("time,symbol,price,size,id\n" + "".join(f"1704205800,X,1,1,{i}\n" for i in ids))
     found = next(Source([tmp_path], Reading()).batches()).id.tolist()
     assert [found.index(value) for value in found] == [ids.index(text.removesuffix(".0")) for text in ids]
+
+
+def test_a_decimal_comma_in_any_column_shows_that_a_point_groups_thousands(tmp_path):
+    rows = read(tmp_path, "34.200,25;4;1.234.567;2.500;308.700;1\n", "X_2024-01-02_1_2_message_1.csv")
+    assert rows == [(TIMES[0], "X", 30.87, 2500)]
 
 
 def test_lean_crypto_and_suspicious_trades(tmp_path):

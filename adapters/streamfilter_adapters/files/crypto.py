@@ -5,10 +5,10 @@ from pathlib import PurePath
 
 from streamfilter.trades import BUY, SELL
 from streamfilter_adapters.files.headings import bare, what_else_unnamed
-from streamfilter_adapters.files.sheet import Sheet
+from streamfilter_adapters.files.sheet import NUMBER, WHOLE, Sheet
 from streamfilter_adapters.files.table import Table
 
-_NUMBER, _TRUTH = r"[\d.,]+(e-?\d+)?", "(true|false)"
+_TRUTH = "true|false"
 
 
 class Binance(Table):
@@ -16,8 +16,8 @@ class Binance(Table):
 
     format = "binance"
     sides = {"true": SELL, "false": BUY}  # noqa: RUF012  # the column says whether the buyer was the maker
-    _TRADES = r"\d+", _NUMBER, _NUMBER, _NUMBER, r"\d+", _TRUTH
-    _AGGREGATES = r"\d+", _NUMBER, _NUMBER, r"\d+", r"\d+", r"\d+", _TRUTH
+    _TRADES = WHOLE, NUMBER, NUMBER, NUMBER, WHOLE, _TRUTH
+    _AGGREGATES = WHOLE, NUMBER, NUMBER, WHOLE, WHOLE, WHOLE, _TRUTH
 
     @classmethod
     def fits(cls, sheet: Sheet) -> bool:
@@ -32,7 +32,7 @@ class Binance(Table):
         else:
             is_aggregate = sheet.rows_begin(*self._AGGREGATES)
             found = sheet.by_place(id=0, price=1, size=2, time=4 + is_aggregate, side=5 + is_aggregate)
-        market = "spot" if sheet.width > found["side"] + 1 else "futures"
+        market = "spot" if sheet.filled_width > 6 + is_aggregate else "futures"
         self.series = f"Binance {market} {'aggTrades' if is_aggregate else 'trades'}"
         self.assumed.add(self.series)
         return found
@@ -72,8 +72,10 @@ class Kraken(Table):
 
     @classmethod
     def fits(cls, sheet: Sheet) -> bool:
-        start = r"1\d{9}([.,]\d*)?", _NUMBER, _NUMBER
-        is_short = sheet.width - sheet.index_columns == 3 and not what_else_unnamed(sheet.sample)
+        start = r"1([.,'\s]?\d{3}){3}([.,]\d*)?|1[.,]\d+e\+0?9", NUMBER, NUMBER
+        is_short = sheet.filled_width == 3 and not what_else_unnamed(
+            [row[sheet.index_columns :][:3] for row in sheet.sample]
+        )
         return sheet.rows_begin(*start, "[bs]", "[ml]") or (is_short and sheet.rows_begin(*start))
 
     def positions(self) -> dict[str, int]:
@@ -86,7 +88,7 @@ class Freqtrade(Table):
 
     @classmethod
     def fits(cls, sheet: Sheet) -> bool:
-        is_bare = sheet.container == "json" and sheet.rows_begin(r"\d{13}", ".*", ".*", "buy|sell|", _NUMBER, _NUMBER)
+        is_bare = sheet.container == "json" and sheet.rows_begin(r"\d{13}", ".*", ".*", "buy|sell|", NUMBER, NUMBER)
         return is_bare or sheet.has("timestamp", "id", "type", "side", "price", "amount", "cost")
 
     def positions(self) -> dict[str, int]:

@@ -34,7 +34,7 @@ class Lean(Table):
         self._name, name, width = (
             _TRADES.fullmatch(self.input.name),
             self.input.name.lower(),
-            self.sheet.width - self.sheet.index_columns,
+            self.sheet.filled_width,
         )
         if not self._name and _ANY_NAME.fullmatch(name):
             self.refuse_as("quotes" if "quote" in name else "candles" if re.search("_(second|minute)_", name) else None)

@@ -8,7 +8,7 @@ from streamfilter.aggregate.calendar import Calendar, us_stocks
 from streamfilter.clock import SECOND
 from streamfilter.trades import AUCTION, BUY, REGULAR, SELL
 from streamfilter_adapters.files.cells import flags
-from streamfilter_adapters.files.sheet import Sheet
+from streamfilter_adapters.files.sheet import NUMBER, WHOLE, Sheet
 from streamfilter_adapters.files.table import Columns, Table
 from streamfilter_adapters.files.times import whole_and_billionths
 
@@ -23,7 +23,7 @@ class Lobster(Table):
 
     @classmethod
     def fits(cls, sheet: Sheet) -> bool:
-        is_bare = sheet.rows_begin(r"\d{4,5}([.,]\d+)?", "[1-7]", r"\d+", r"\d+", r"-?\d+", "-?1")
+        is_bare = sheet.rows_begin(NUMBER, r"[1-7](\.0)?", WHOLE, WHOLE, WHOLE, r"-?1(\.0)?")
         return (
             is_bare
             or sheet.has("time", "type", "orderid", "size", "price", "direction")

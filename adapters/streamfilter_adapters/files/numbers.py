@@ -2,6 +2,8 @@
 
 import hashlib
 import re
+import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,40 +15,51 @@ from streamfilter_adapters.files.cells import Column, flags, try_cast
 
 def _shows(mark: str, other: str) -> str:
     """Numbers in which `mark` can only be the decimal mark. In 1,234 it might not be."""
-    forms = (rf"\d*[{mark}](\d\d?|\d{{4,}})", rf"(0|\d{{4,}})[{mark}]\d+", rf"[\d{other}]+[{other}]\d{{3}}[{mark}]\d+")
+    grouping = rf"{other}' \x{{a0}}\x{{202f}}"
+    forms = (
+        rf"\d*[{mark}](\d\d?|\d{{4,}})",
+        rf"(0|\d{{4,}})[{mark}]\d+",
+        rf"[\d{grouping}]+[{grouping}]\d{{3}}[{mark}]\d+",
+    )
     return rf"^[-+]?({'|'.join(forms)})([eE].*)?$"
 
 
 class Numbers:
-    """Reads one file's numbers, remembering which decimal mark they have shown."""
+    """Reads one file's numbers, remembering which decimal mark each column has shown, or else any of them."""
 
-    def __init__(self, mark: str | None = None) -> None:
-        self._mark = mark
+    def __init__(self, mark: str | None, sample: Sequence[Sequence[str]]) -> None:
+        """The first rows may show it in a column that is not read."""
+        self._given, self._shown = mark, dict[str, str]()
+        self._elsewhere = _mark_of(
+            pa.array([cell for row in sample for cell in row if cell.isprintable()], pa.string())
+        )
 
     def read(self, *columns: Column) -> list[np.ndarray]:
         """As float64, NaN where a cell is missing."""
-        for mark, other in (".,", ",."):
-            for column in columns:
-                if not self._mark and column.is_text and _any(column.trimmed(), _shows(mark, other)):
-                    self._mark = mark
+        for column in (each for each in columns if each.is_text and not self._given and each.name not in self._shown):
+            if try_cast(column.cells, pa.int64()) is None and (mark := _mark_of(column.trimmed())):
+                self._shown[column.name] = mark
         return [np.array(self._floats(column).to_numpy(zero_copy_only=False)) for column in columns]
 
     def _floats(self, column: Column) -> pa.Array:
-        cells = column.cells
+        cells, known = (
+            column.cells,
+            self._given or self._shown.get(column.name) or next(iter(self._shown.values()), self._elsewhere),
+        )
         if pa.types.is_float32(cells.type) or pa.types.is_decimal(cells.type):
             return cells.cast(pa.string()).cast(pa.float64())  # by its digits: 181.52, not 181.52000427
         if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_null(cells.type):
             return cells.cast(pa.float64(), safe=False)
         if not column.is_text:
             column.refuse(0, f"has the type {cells.type}, not a number")
-        if self._mark != "," and (plain := try_cast(cells, pa.float64())) is not None:
+        if known != "," and (plain := try_cast(cells, pa.float64())) is not None:
             return plain
-        cells, mark = column.trimmed(), self._mark or "."
+        cells, mark = column.trimmed(), known or "."
         group = "," if mark == "." else "."
         grouped = pc.match_substring_regex(
             cells, rf"^[-+]?[1-9]\d{{0,2}}([{group}' \x{{a0}}\x{{202f}}]\d{{3}})+([{mark}]\d*)?$"
         )
-        if not self._mark:
+        if not known:
             unsure = flags(grouped) & flags(pc.match_substring(cells, ","))
             for cell in column.failing(~unsure):
                 column.refuse(cell, "is ambiguous: give --decimal , if the comma is the decimal mark, or --decimal .")
@@ -58,8 +71,11 @@ class Numbers:
         return column.cast(pc.replace_substring(cells, ",", "."), pa.float64(), "is not a number")
 
 
-def _any(cells: pa.Array, pattern: str) -> bool:
-    return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
+def _mark_of(cells: pa.Array) -> str | None:
+    shown = (
+        mark for mark, other in (".,", ",.") if pc.any(pc.match_substring_regex(cells, _shows(mark, other))).as_py()
+    )
+    return next(shown, None)
 
 
 def read_ids(column: Column) -> np.ndarray:
@@ -74,11 +90,13 @@ def read_ids(column: Column) -> np.ndarray:
 
 
 _WHOLE, _ROUNDED = re.compile(r"(-?[0-9]{1,19})(\.0*)?"), re.compile(r"\d(\.\d+)?[eE]\+\d+")
+_GROUPED = re.compile(r"[0-9]{1,3}([.,'\s])[0-9]{3}(\1[0-9]{3})+")
 
 
 def _as_id(text: str | None) -> int:
     if text is None or _ROUNDED.fullmatch(text):  # a spreadsheet's 1.23E+15 no longer tells trades apart
         return NO_ID
+    text = re.sub(r"\D", "", text) if _GROUPED.fullmatch(text) else unicodedata.normalize("NFC", text)
     if (whole := _WHOLE.fullmatch(text)) and abs(int(whole[1])) < 2**63:
         return int(whole[1])
     return -1 - (int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest()) >> 1)

@@ -10,6 +10,8 @@ from streamfilter_adapters.files.cells import Column
 from streamfilter_adapters.files.headings import bare
 
 SAMPLE_ROWS = 50
+# For `rows_begin`: numbers as any locale or spreadsheet writes them.
+NUMBER, WHOLE = r"-?\d[\d.,'\s]*(e[-+]?\d+)?", r"-?(\d+|\d{1,3}([.,'\s]\d{3})+)([.,]0+)?|\d[.,]\d+e\+\d+"
 
 
 class Block(NamedTuple):
@@ -49,6 +51,11 @@ class Sheet:
     def index_columns(self) -> int:
         """1 where pandas has numbered the rows, else 0."""
         return int(self.header is not None and self.header[0] in ("", "Unnamed: 0"))
+
+    @property
+    def filled_width(self) -> int:
+        """Without an index, or columns at the end that are empty."""
+        return max((at + 1 for at in range(self.width) if self.first(at)), default=0) - self.index_columns
 
     def by_place(self, **places: int) -> dict[str, int]:
         return {role: place + self.index_columns for role, place in places.items()}

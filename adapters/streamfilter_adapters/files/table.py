@@ -1,6 +1,7 @@
 """Trades from any table whose columns can be told. A vendor's layout is a subclass that says what differs."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -64,7 +65,7 @@ class Table(Reader):
         self.sheet = sheet_of(source)
         self._wanted = self._chosen()
         self.calendar = self.hours()
-        self.numbers, self._conditions = Numbers(reading.decimal), TaqConditions(self.assumed)
+        self.numbers, self._conditions = Numbers(reading.decimal, self.sheet.sample), TaqConditions(self.assumed)
         self.times = Times(reading, reading.timezone or self.zone(), self.assumed)
         self._calendars = self._stored_calendars()
         self._good = self._bad = 0
@@ -132,7 +133,13 @@ class Table(Reader):
 
     def read_sides(self, columns: Columns) -> np.ndarray:
         texts, places = columns["side"].distinct()
-        return np.array([self.sides.get(each.lower(), 0) for each in texts], np.uint8)[places]
+        return np.array(
+            [
+                self.sides.get(unicodedata.normalize("NFKC", each).lower().removesuffix(".0").rstrip("."), 0)
+                for each in texts
+            ],
+            np.uint8,
+        )[places]
 
     # The same for all.
 

@@ -18,7 +18,12 @@ class Taq(Table):
 
     @classmethod
     def fits(cls, sheet: Sheet) -> bool:
-        return sheet.has("symroot") or sheet.has("corr", "cond") or sheet.has("tradecorrectionindicator")
+        return (
+            sheet.has("symroot")
+            or sheet.has("corr", "cond")
+            or sheet.has("corr", "ex")
+            or sheet.has("tradecorrectionindicator")
+        )
 
     def positions(self) -> dict[str, int]:
         self.refuse_as(what_else(self.sheet.header or ()))

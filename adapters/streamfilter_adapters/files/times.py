@@ -1,6 +1,9 @@
 """Timestamps: Arrow's own, epoch numbers from seconds to nanoseconds, and text."""
 
+import re
 from datetime import datetime, timedelta
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +18,9 @@ _EARLIEST_EPOCH = 315_532_800  # 1980; from there to 2200 the size of a number t
 _UNITS = {"seconds": SECOND, "milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
 _NOT_EPOCH = "is not an epoch time from 1980 to 2200 in seconds, milliseconds, microseconds or nanoseconds"
 _AWARE, _NAIVE = pa.timestamp("ns", "UTC"), pa.timestamp("ns")
+_DIGITS = r"^(?P<whole>\d+)(?:[.,](?P<fraction>\d{0,9})\d*)?$"
+_POWER = re.compile(r"(\d)[.,]?(\d*)[eE]\+?(\d\d?)", re.ASCII)
+_GROUPED = re.compile(r"\d{1,3}([.,'\s])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _TWICE = "give --repeated-hour first, second or in-order"
 
 
@@ -140,12 +146,25 @@ def _digits(cells: pa.Array) -> pa.Array:
     return (cells if exact is None else exact).cast(pa.string())
 
 
+def _plainly(texts: list[str | None]) -> list[str | None]:
+    """Without thousands separators or an exponent. Where no mantissa reaches the units, a spreadsheet has rounded."""
+    powers = [text and _POWER.fullmatch(text) for text in texts]
+    is_exact = any(match and len(match[2]) >= int(match[3]) for match in powers)
+
+    def plain(text: str | None, power: Any) -> str | None:
+        if power and is_exact:
+            return f"{Decimal(f'{power[1]}.{power[2]}e{power[3]}'):f}"
+        match = _GROUPED.fullmatch(text) if text and not re.fullmatch(_DIGITS, text) else None
+        return match[0].replace(match[1], "") if match else text
+
+    return list(map(plain, texts, powers))
+
+
 def whole_and_billionths(column: Column, cells: pa.Array, cause: str) -> tuple[np.ndarray, np.ndarray]:
     """Exactly, which a float would not be."""
-    grouped = pc.match_substring_regex(cells, r"^\d{1,3}([,' \x{a0}\x{202f}]\d{3}){2,}(\.\d*)?$")
-    if flags(grouped).any():
-        cells = pc.if_else(grouped, pc.replace_substring_regex(cells, r"[^\d.]", ""), cells)
-    parts = pc.extract_regex(cells, r"^(?P<whole>\d+)(?:[.,](?P<fraction>\d{0,9})\d*)?$")
+    parts = pc.extract_regex(cells, _DIGITS)
+    if parts.null_count > cells.null_count:
+        parts = pc.extract_regex(pa.array(_plainly(cells.to_pylist()), pa.string()), _DIGITS)
     column.require(flags(parts.is_valid()) | flags(cells.is_null()), cause)
     whole, fraction = parts.flatten()
     return integers(column.cast(whole, pa.int64(), cause)), integers(pc.ascii_rpad(fraction, 9, "0"))
