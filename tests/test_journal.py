@@ -170,7 +170,7 @@ def test_the_other_commands_read_a_state_folder_as_trades_with_outages(tmp_path)
     for entry in (Fills(trades[:1000]), Outage(list(WAITS)), Fills(trades[2000:])):
         life.commit(entry)
     live = life.player.engine.market.account()["symbols"]
-    for command in (["inspect", tmp_path], ["replay", life.folder.path, "--models", "plain"]):
+    for command in (["inspect", life.folder.path], ["replay", life.folder.path, "--models", "plain"]):
         for symbol, entry in cli_json(*command)["symbols"].items():
             assert (entry["trades"], entry["session"]) == (live[symbol]["trades"], live[symbol]["session"])
             assert entry["observations"]["durations"] == live[symbol]["observations"]["durations"]
