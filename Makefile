@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install demo test lint bench soak calibration papers replay-data
+.PHONY: install demo test lint bench soak calibration papers replay-data dashboards
 
 install: $(READY)
 
@@ -32,6 +32,7 @@ bench: $(READY)
 
 soak: $(READY)
 	$(BIN)/python benchmarks/soak.py speed latency --symbols 2 10 20 100
+	$(BIN)/python benchmarks/soak.py scrape --symbols 1000
 	$(BIN)/python benchmarks/soak.py memory kills
 
 calibration: $(READY)
@@ -46,3 +47,6 @@ replay-data: $(READY)
 		--out replay_data/two_symbols.csv --truth replay_data/two_symbols.truth.json
 	$(BIN)/streamfilter simulate --symbols 1 --trades 12000 --seed 2 --prefix PQ \
 		--out replay_data/one_symbol.parquet --truth replay_data/one_symbol.truth.json
+
+dashboards: $(READY)
+	$(BIN)/python deploy/grafana/build_dashboards.py

@@ -1,4 +1,4 @@
-"""The real daemon under load: `soak.py [speed] [latency] [memory] [kills]`. Needs Linux, for /proc."""
+"""The real daemon under load: `soak.py [speed] [latency] [scrape] [memory] [kills]`. Needs Linux, for /proc."""
 
 import argparse
 import json
@@ -137,6 +137,23 @@ def latency(symbols: int, rate: int = 10_000, seconds: int = 60) -> None:
     print(f"  {fits} fits, one of which was running at {refitting} of {seconds} scrapes")
 
 
+def scrape(symbols: int) -> None:
+    """Of an idle daemon, while its streams warm up, and then with fitted models."""
+    venue = LoadedVenue(symbols)
+    with running(venue, "--bin", "100ms", "--tick-bin", "10ms", "--refit-every", "never") as (daemon, connection):
+        for label, each in (("warming up", 50), ("fitted", 600)):
+            send_in_background(connection, venue.flood(symbols * each)).join()
+            daemon.wait_for(sum(venue.next_ids))
+            while label == "fitted" and daemon.state()["refits"]["running"]:
+                connection.sendall(next(venue.flood(1)))  # this venue answers no ping
+                time.sleep(2)
+            send_in_background(connection, venue.flood(symbols * 10)).join()
+            time.sleep(1)
+            starts = [time.perf_counter(), *(daemon.get("/metrics") and time.perf_counter() for _ in range(15))]
+            series = sum(not line.startswith(b"#") for line in daemon.get("/metrics").splitlines())
+            print(f"{symbols:,} symbols, {label}: {series:,} series in {1000 * np.median(np.diff(starts)):.0f} ms")
+
+
 def memory(symbols: int, trades: int = 20_000_000) -> None:
     venue, readings = LoadedVenue(symbols), {}
     with running(venue, "--refit-every", "30s", "--keep-size", "100MB") as (daemon, connection):
@@ -214,7 +231,7 @@ def _report_kills(state: str, sent: dict[str, int], last: dict[str, Any], what: 
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, latency, memory, kills)}
+    parts = {part.__name__: part for part in (speed, latency, scrape, memory, kills)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--symbols", type=int, nargs="+", default=[10])

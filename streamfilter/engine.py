@@ -175,19 +175,23 @@ class Engine:
     def advance(self, symbol: str, now: int, heard_until: int | None = None) -> list[Block]:
         """Time has reached `now` without another trade in this symbol. Where the feed has given no sign of life since
         `heard_until`, what follows may yet turn out to be an outage, and raises no event of silence."""
-        if watch := self._watches.get(symbol):
-            watch.wait_until(now if heard_until is None else min(now, heard_until))
-            self._events += watch.events()
+        self.hear_until(symbol, now if heard_until is None else min(now, heard_until))
         return self._filter((symbol, found) for found in self.market.tapes[symbol].advance(now))
+
+    def hear_until(self, symbol: str, now: int) -> None:
+        """Raises any silence up to `now`, and closes no bin."""
+        if watch := self._watches.get(symbol):
+            watch.wait_until(now)
+            self._events += watch.events()
 
     def interrupt(self, symbols: Collection[str] | None = None) -> list[Block]:
         """The feed is down, for these symbols or all: what follows is missing, not silent."""
         self._stop_waiting(symbols := self.market.tapes if symbols is None else symbols)
         return self._filter(self.market.interrupt(symbols))
 
-    def intensity(self, symbol: str, stream: str, now: int) -> float:
+    def intensity(self, symbol: str, stream: str, now: int, row: dict[str, Any] | None = None) -> float:
         """Of the durations or counts stream, per second, given that the symbol was silent up to `now`."""
-        row, tape = self.latest.get((symbol, stream)), self.market.tapes[symbol]
+        row, tape = row or self.latest.get((symbol, stream)), self.market.tapes[symbol]
         if not tape.calendar.continuous and now < tape.calendar.window(now).open:
             return 0.0
         silence = (now - max(row["time"], tape.last)) / SECOND

@@ -83,6 +83,13 @@ class Stream(Saved):
         state = row["state_mean"], row["state_sd"], row["offset"]
         return intensity_after_silence(model, *state, silence / self._unit) / self._unit
 
+    def effective_share(self) -> float | None:
+        """The effective sample size as a share of the particles, if there are any."""
+        if self._filter.method != "particle":
+            return None
+        weights = self._filter._state.weights.astype(float)
+        return float(weights.sum() ** 2 / (weights @ weights) / self._settings.particles)
+
     def snapshot(self) -> Tree:
         schedule = self.schedule and self.schedule.snapshot()
         return super().snapshot() | {"schedule": schedule, "filter": self._filter._snapshot()}

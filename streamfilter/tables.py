@@ -100,7 +100,11 @@ def replay(source: Any, **choices: Any) -> Replayed:
 
 def _parsed(command: click.Command, choices: dict[str, Any]) -> tuple[dict[str, Any], set[str]]:
     """All of the command's values, and the names of those that were given."""
-    own = [each for each in command.params if each.name not in ("paths", "out", "as_json")]
+    own = [
+        each
+        for each in command.params
+        if each.name not in ("paths", "out", "as_json", "speed", "listen", "openmetrics")
+    ]
     known = {options.key_of(each) if each.name not in ("start", "end") else str(each.name): each for each in own}
     values, given = command.make_context("", ["unused"]).params, set[str]()
     for key, value in ((key, value) for key, value in choices.items() if value is not None):

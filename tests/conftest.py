@@ -36,3 +36,30 @@ def venue():
 
     with in_background((venue := Venue()).server):
         yield venue
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Gives the path of one that Debian packages."""
+
+    def find(name):
+        _need(shutil.which(name), f"the program {name}")
+        return shutil.which(name)
+
+    return find
+
+
+@pytest.fixture
+def steady(tmp_path):
+    """Options for a symbol that is known to trade 20 times a second."""
+    import numpy as np
+
+    from streamfilter import SCD
+    from streamfilter.aggregate.calendar import Calendar
+    from streamfilter.models.parameters import Parameters, StreamParameters, SymbolParameters
+    from streamfilter.settings import Settings
+
+    parameters, model = Parameters.empty(Settings()), SCD(level=float(np.log(0.05)), phi=0.9, sigma=0.02, shape=1.0)
+    parameters.symbols["BTCUSDT"] = SymbolParameters(Calendar(), 0.01, StreamParameters(model))
+    (tmp_path / "steady.json").write_bytes(parameters.encode())
+    return ["--params", tmp_path / "steady.json", "--false-alarms", 0.1]

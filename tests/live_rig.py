@@ -12,7 +12,7 @@ import urllib.request
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from prometheus_client.parser import text_string_to_metric_families
 from websockets.exceptions import ConnectionClosed
@@ -130,6 +130,36 @@ def rest_server(status, body):
     server = HTTPServer(("127.0.0.1", 0), Handler)
     with in_background(server):
         yield f"http://127.0.0.1:{server.server_port}", paths
+
+
+@contextmanager
+def prometheus(folder, config):
+    """Gives a function from PromQL, and perhaps a time, to the list of results."""
+
+    def query(expression, **when):
+        status, text = fetch(f"http://{address}/api/v1/query?{urlencode({'query': expression, **when})}")
+        assert status in (200, 503), text
+        return json.loads(text)["data"]["result"] if status == 200 else []
+
+    (folder / "prometheus.yml").write_text(json.dumps(config))
+    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", "--web.listen-address=127.0.0.1:0"]
+    command = ["prometheus", *flags, "--storage.tsdb.retention.time=99y"]
+    with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            address = next(line for line in process.stderr if "Listening on" in line).split("address=")[1].split()[0]
+            eventually(lambda: query("1"))
+            yield query
+        finally:
+            process.kill()
+
+
+def scraping(*daemons, rules=()):
+    targets = [{"targets": [daemon.url.removeprefix("http://") for daemon in daemons]}]
+    return {
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": list(map(str, rules)),
+        "scrape_configs": [{"job_name": "streamfilter", "static_configs": targets}],
+    }
 
 
 class Daemon:

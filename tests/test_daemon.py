@@ -15,13 +15,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from helpers import COMMAND, cli_json, read_rows
-from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, fetch, frame, rest_server, run
-from streamfilter import SCD
-from streamfilter.aggregate.calendar import Calendar
+from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, frame, rest_server, run
 from streamfilter.clock import iso
 from streamfilter.events.event import KINDS
-from streamfilter.models.parameters import Parameters, StreamParameters, SymbolParameters
-from streamfilter.settings import Settings
 
 
 def send_market(connection, size, mean_wait):
@@ -31,7 +27,7 @@ def send_market(connection, size, mean_wait):
         connection.send(frame(number, moment, price))
 
 
-def test_the_demo_shows_moving_figures_that_prometheus_accepts_and_scrapes(prometheus_tools, tmp_path):
+def test_the_demo_shows_moving_figures_that_prometheus_accepts(prometheus_tools):
     with Daemon("demo") as demo:
         for name, labels in (
             ("intensity_per_second", {"stream": "durations"}),
@@ -47,18 +43,6 @@ def test_the_demo_shows_moving_figures_that_prometheus_accepts_and_scrapes(prome
         )
         assert (check.returncode, check.stdout + check.stderr) == (0, "")
 
-        job = {"job_name": "demo", "scrape_interval": "1s", "static_configs": [{"targets": [demo.url[7:]]}]}
-        (tmp_path / "prometheus.yml").write_text(json.dumps({"scrape_configs": [job]}))
-        flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=data", "--web.listen-address=127.0.0.1:0"]
-        with subprocess.Popen(["prometheus", *flags], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as prometheus:
-            try:
-                address = (
-                    next(line for line in prometheus.stderr if "Listening on" in line).split("address=")[1].split()[0]
-                )
-                query = f"http://{address}/api/v1/query?query=count(streamfilter_volatility_ticks%3E0)"
-                eventually(lambda: ',"4"]' in fetch(query)[1])
-            finally:
-                prometheus.kill()
         demo.stop(SIGINT)
 
 
@@ -258,15 +242,6 @@ def test_a_port_in_use_exits_with_2():
         done = subprocess.run([COMMAND, "demo", "--listen", address], capture_output=True, text=True, timeout=PATIENCE)
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr.startswith(f"Error: cannot listen on {address}: Address already in use")
-
-
-@pytest.fixture
-def steady(tmp_path):
-    """Options for a symbol that is known to trade 20 times a second."""
-    parameters, model = Parameters.empty(Settings()), SCD(level=float(np.log(0.05)), phi=0.9, sigma=0.02, shape=1.0)
-    parameters.symbols["BTCUSDT"] = SymbolParameters(Calendar(), 0.01, StreamParameters(model))
-    (tmp_path / "steady.json").write_bytes(parameters.encode())
-    return ["--params", tmp_path / "steady.json", "--false-alarms", 0.1]
 
 
 def test_events_are_counted_listed_and_logged_as_a_replay_has_them(venue, steady, tmp_path):

@@ -63,6 +63,11 @@ class Tape(Saved):
         return self._ticks.tick
 
     @property
+    def price(self) -> float:
+        """Of the first trade of the last event."""
+        return float(self._fields["event_price"])
+
+    @property
     def last_id(self) -> int | None:
         return self._screen.last_id()
 

@@ -163,6 +163,12 @@ class Fit(Generic[M]):
         shifts = shifts + self._shifts(future) if design.labels() else shifts
         return forecast(self.model, self._sample(), shifts, _ALPHA.checked("alpha", alpha))
 
+    def plot(self) -> Any:
+        """A matplotlib figure of predictions, smoothed state, residuals and PIT, for up to six series."""
+        from streamfilter.batch.plot import plot_fit
+
+        return plot_fit(self.smooth(), self.residuals(), tuple(self.model._series()))
+
     def summary(self, alpha: float = 0.05) -> str:
         from streamfilter.batch.summary import summary
 

@@ -11,7 +11,7 @@ import click
 from streamfilter import __version__
 from streamfilter.cli.download_command import download
 from streamfilter.cli.evaluate_command import evaluate
-from streamfilter.cli.file_commands import inspect, replay, simulate
+from streamfilter.cli.file_commands import inspect, replay, report, simulate
 from streamfilter.cli.fit_command import fit
 from streamfilter.cli.live_commands import check, demo, run
 from streamfilter.cli.state_commands import parameters, rollback
@@ -37,7 +37,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, run, check, parameters, rollback, replay, evaluate, inspect, fit, download, simulate],
+    commands=[demo, run, check, parameters, rollback, replay, evaluate, inspect, fit, report, download, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="streamfilter")

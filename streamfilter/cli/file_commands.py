@@ -1,5 +1,6 @@
 """Commands on files: replay, inspect and simulate."""
 
+import math
 import time
 from collections import deque
 from contextlib import nullcontext
@@ -22,23 +23,56 @@ from streamfilter.settings import Settings
 @options.aggregation
 @options.filtering
 @options.false_alarms
-def replay(paths: tuple[Path, ...], out: Path | None, params: Path | None, as_json: bool, **chosen: Any) -> None:
+@click.option(
+    "--speed",
+    type=click.FloatRange(1e-3, 1e9),
+    metavar="X",
+    help="Go at X times real time, and serve HTTP as the daemon does.",
+)
+@options.listen
+@click.option(
+    "--openmetrics",
+    type=options.PATH,
+    metavar="FILE",
+    help="Write the metrics of every 15 s, for promtool to backfill.",
+)
+def replay(
+    paths: tuple[Path, ...],
+    out: Path | None,
+    params: Path | None,
+    as_json: bool,
+    speed: float | None,
+    listen: tuple[str, int],
+    openmetrics: Path | None,
+    **chosen: Any,
+) -> None:
     """Run trade files, folders, patterns, - for stdin, or a daemon's state folder through the filters."""
     started = time.perf_counter()
     from streamfilter.cli import display
-    from streamfilter.cli.replays import Played, replay_of
+    from streamfilter.cli.replays import FileReplay, Played, replay_of
     from streamfilter.files.row_writer import row_writer
 
     def write_rows(played: Played) -> Played:
-        with row_writer(out, played.uses_factors, played.events) if out else nullcontext(lambda blocks: None) as write:
+        with (
+            row_writer(out, played.uses_factors, played.events, played.models)
+            if out
+            else nullcontext(lambda blocks: None) as write
+        ):
             for blocks in played.blocks():
                 write(blocks)
         return played
 
+    if ("listen" in options.given() and not speed) or (speed and math.isnan(speed)):
+        raise InputError("--listen needs --speed, a number such as 10")
     reading = file_options.take_reading(chosen, out)
     replayer = replay_of(paths, params, chosen, options.given(), reading, display.warn)
-    with display.progress("Replaying") as report:
-        played = replayer.run(write_rows, report)
+    if isinstance(replayer, FileReplay) and (speed or openmetrics):
+        from streamfilter.cli.watched_replay import watched
+
+        played = watched(replayer, speed, listen, openmetrics, write_rows)
+    else:
+        with display.progress("Replaying") as progress:
+            played = replayer.run(write_rows, progress)
     account, market = played.account(), played.engine().market
     account["seconds"] = round(time.perf_counter() - started, 3)
     if params:
@@ -64,11 +98,26 @@ def inspect(paths: tuple[Path, ...], as_json: bool, **chosen: Any) -> None:
         return market
 
     reading, settings = file_options.take_reading(chosen), Settings(**chosen)
-    with display.progress("Reading") as report:
-        market = (source := Source(paths, reading)).run(read, report)
+    with display.progress("Reading") as progress:
+        market = (source := Source(paths, reading)).run(read, progress)
     display.show_account(market.account() | source.account(), as_json, settings)
     if not as_json and any(not settings.tick_of(symbol) for symbol in market.tapes):
         display.say("Tick sizes are inferred from the prices, unless --tick gives them.")
+
+
+@click.command()
+@click.argument("path", metavar="DIR|FILE", type=options.PATH)
+@click.option("--out", type=options.PATH, metavar="FILE", default="report.html", show_default=True, help="The page.")
+def report(path: Path, out: Path) -> None:
+    """Write one self-contained page about the rows of `replay --out`, or the parameters of `fit --out`."""
+    from streamfilter.cli import display
+    from streamfilter.files.atomic import staged
+    from streamfilter.monitor.page import page
+    from streamfilter.monitor.report import report_of
+
+    with staged([out], [path, *(path.glob("*.parquet") if path.is_dir() else ())]) as (draft,):
+        draft.write_text(page("report", report_of(path)), encoding="utf-8")
+    display.say(f"Wrote {out}")
 
 
 @click.command()
@@ -94,8 +143,8 @@ def simulate(symbols: int, trades: int, seed: int, out: Path, truth: Path | None
     if not prefix.isalnum():
         raise InputError(f"--prefix must be letters or digits, not {prefix!r}")
     market = SimulatedMarket(symbols, seed, prefix=prefix)
-    with staged([out, *filter(None, [truth])]) as drafts, display.progress("Simulating") as report:
-        write_trades(market.batches(trades, report), drafts[0], out.name)
+    with staged([out, *filter(None, [truth])]) as drafts, display.progress("Simulating") as progress:
+        write_trades(market.batches(trades, progress), drafts[0], out.name)
         if truth:
             drafts[1].write_bytes(market.truth(Settings()).encode())
     click.echo(f"Wrote {trades:,} trades in {symbols:,} symbol{'s' * (symbols > 1)} to {out}")

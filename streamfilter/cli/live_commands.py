@@ -75,7 +75,7 @@ def _serve(
 
     with StateFolder(config.state).locked() if config.state else nullcontext(), bind(*config.listen) as listener:
         address, logs = address_of(listener), LogLines(config.log_format)
-        click.echo(f"Metrics are at {address}/metrics and the state at {address}/api/state. Ctrl-C stops.")
+        click.echo(f"Metrics are at {address}/metrics and the live page at {address}/. Ctrl-C stops.")
         run_until_signal(job(Daemon(config, read_again, logs), listener), logs.flush)
 
 
@@ -141,13 +141,15 @@ def demo(listen: tuple[str, int], **chosen: Any) -> None:
 async def _print_figures(daemon: "Daemon") -> None:
     import asyncio
 
+    from streamfilter.daemon.http import state_of
+
     pause = 0.5
     while True:
         await asyncio.sleep(pause)
         lines = [
             f"{symbol} {entry['trades']:>7,} trades   intensity {entry['intensity']:6.2f}/s   "
             f"volatility {entry['volatility']:5.2f} ticks   Pearson {entry['streams']['durations']['pearson']:+5.2f}"
-            for symbol, entry in (await daemon.state())["symbols"].items()
+            for symbol, entry in (await state_of(daemon))["symbols"].items()
             if entry["volatility"] and entry["intensity"]
         ]
         if lines:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from streamfilter.aggregate.observe import STREAMS
 from streamfilter.engine import Block, Engine
 from streamfilter.errors import InputError
 from streamfilter.events.event import Event
@@ -44,6 +45,13 @@ class Played:
             yield blocks
         self.events += self.engine().take_events()
 
+    def models(self) -> dict[str, dict[str, Any]]:
+        """The last of each symbol and stream."""
+        found: dict[str, dict[str, Any]] = {}
+        for symbol, stream in sorted(self.engine().latest.columns, key=lambda key: (key[0], STREAMS.index(key[1]))):
+            found.setdefault(symbol, {})[stream] = self.engine().model_of(symbol, stream)
+        return found
+
     def account(self) -> dict[str, Any]:
         engine, log = self.engine(), EventLog()
         account = engine.market.account() | self._sources()
@@ -56,18 +64,18 @@ class Played:
 
 class FileReplay:
     def __init__(self, source: Source, settings: Settings, parameters: Parameters | None) -> None:
-        self._source, self._settings, self._parameters = source, settings, parameters
+        self.source, self.settings, self.parameters = source, settings, parameters
 
     def run(self, consume: Callable[[Played], T], report: Report = lambda share: None) -> T:
         """As with `Source.run`, `consume` may be called twice."""
 
         def play(batches: Any) -> T:
-            engine = Engine(self._settings, self._parameters)
+            engine = Engine(self.settings, self.parameters)
             return consume(
-                Played(engine.process_all(batches), lambda: engine, self._source.account, bool(engine.factors))
+                Played(engine.process_all(batches), lambda: engine, self.source.account, bool(engine.factors))
             )
 
-        return self._source.run(play, report)
+        return self.source.run(play, report)
 
 
 class JournalReplay:
@@ -114,7 +122,7 @@ def replay_of(
     own_settings, own = versions.setup.opened()
     spelt_out = replace(own_settings, bin=own.bin_ns, tick_bin=own.tick_bin_ns, merge=own.merge_ns)
     changed = {name: chosen[name] for name in given & chosen.keys() if chosen[name] != getattr(spelt_out, name)}
-    if not changed and parameters in (None, own) and not given & {"symbols", "start", "end"}:
+    if not changed and parameters in (None, own) and not given & {"symbols", "start", "end", "speed", "openmetrics"}:
         return JournalReplay(folder, own.uses_factors(own_settings))
     warn("the options differ from the daemon's, so its trades are replayed like a file's and the rows differ")
     ticks = {symbol: listing.tick for symbol, listing in versions.listings.items() if listing.tick}

@@ -1,27 +1,28 @@
 """The daemon's HTTP routes."""
 
+import asyncio
 import os
 import socket
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from itertools import chain
-from typing import Any, Protocol
+from typing import Any
 
 import msgspec
 from aiohttp import web
-from prometheus_client import ProcessCollector
-from prometheus_client.exposition import choose_encoder
 
+from streamfilter.daemon.streaming import Streams
 from streamfilter.daemon.tasks import Pace
 from streamfilter.errors import InputError
-from streamfilter.monitor.events import EventLog
-from streamfilter.monitor.families import encoded
+from streamfilter.monitor.exposition import encoded
 from streamfilter.monitor.health import health_families
-from streamfilter.monitor.metrics import market_families
+from streamfilter.monitor.metrics import Scrape
+from streamfilter.monitor.page import page
+from streamfilter.monitor.state import symbol_state
+from streamfilter.monitor.subject import Subject
 
-_INDEX = """<!doctype html><title>streamfilter</title><h1>streamfilter</h1>
-<p><a href="metrics">metrics</a> · <a href="api/state">state</a> · <a href="api/events">events</a> ·
-<a href="healthz">health</a> · <a href="readyz">readiness</a></p>"""
+_OPEN_METRICS = "application/openmetrics-text"
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
 
 
 def bind(host: str, port: int) -> socket.socket:
@@ -37,39 +38,50 @@ def address_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-class Served(Protocol):
-    async def state(self) -> dict[str, Any]: ...
-
-    async def events(self) -> EventLog: ...
-
-    def is_ready(self) -> bool: ...
-
-
-async def _joined(pieces: Iterable[bytes]) -> bytes:
-    pace, done = Pace(), []
-    for piece in pieces:
-        done.append(piece)
+async def state_of(subject: Subject) -> dict[str, Any]:
+    """Gathered between trades."""
+    await subject.has_figures()
+    pace, entries = Pace(), dict[str, Any]()
+    for symbol in subject.symbols():
+        silence, is_up = subject.hearing(symbol)
+        entries[symbol] = symbol_state(subject.engine, symbol, silence) | {"up": is_up}
         await pace.breathe()
-    return b"".join(done)
+    state = subject.health() | subject.engine.market.account(entries)
+    if subject.engine.factors:
+        state["factors"] = subject.engine.factors.state()
+    subject.events.count_in(state)
+    return state
+
+
+async def _exposition(subject: Subject, is_open_metrics: bool) -> bytes:
+    await subject.has_figures()
+    pace, scrape, pieces = Pace(), Scrape(subject), []
+    for symbol in subject.symbols():
+        scrape.add(symbol)
+        await pace.breathe()
+    for piece in encoded(chain(health_families(subject.health()), scrape.families()), is_open_metrics):
+        pieces.append(piece.encode())
+        await pace.breathe()
+    return b"".join([*pieces, b"# EOF\n" * is_open_metrics])
 
 
 @asynccontextmanager
-async def serving(listener: socket.socket, daemon: Served) -> AsyncIterator[None]:
-    process = ProcessCollector(namespace="streamfilter", registry=None)
+async def serving(listener: socket.socket, subject: Subject) -> AsyncIterator[None]:
+    streams, live_page = Streams(subject), page("live")
 
     async def metrics(request: web.Request) -> web.Response:
-        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        state, events = await daemon.state(), await daemon.events()
-        families = chain(health_families(state), market_families(state, dict(events.last_times)))
+        is_open_metrics = _OPEN_METRICS in request.headers.get("Accept", "")
+        kind = f"{_OPEN_METRICS}; version=1.0.0" if is_open_metrics else "text/plain; version=0.0.4"
         return web.Response(
-            body=await _joined(encoded(families, process, encode)), headers={"Content-Type": content_type}
+            body=await _exposition(subject, is_open_metrics), headers={"Content-Type": f"{kind}; charset=utf-8"}
         )
 
     async def api_state(request: web.Request) -> web.Response:
-        return web.Response(body=msgspec.json.encode(await daemon.state()), content_type="application/json")
+        return web.Response(body=msgspec.json.encode(await state_of(subject)), content_type="application/json")
 
     async def api_events(request: web.Request) -> web.Response:
-        return web.Response(body=msgspec.json.encode((await daemon.events()).recent()), content_type="application/json")
+        await subject.has_figures()
+        return web.Response(body=msgspec.json.encode(subject.events.recent()), content_type="application/json")
 
     async def health(request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -77,27 +89,31 @@ async def serving(listener: socket.socket, daemon: Served) -> AsyncIterator[None
     async def readiness(request: web.Request) -> web.Response:
         return (
             web.Response(text="ready\n")
-            if daemon.is_ready()
+            if subject.is_ready()
             else web.Response(status=503, text="starting, a feed is down, or the journal cannot be written\n")
         )
 
     async def index(request: web.Request) -> web.Response:
-        return web.Response(text=_INDEX, content_type="text/html")
+        return web.Response(text=live_page, content_type="text/html", headers={"Content-Security-Policy": _POLICY})
 
     app = web.Application()
-    routes = {
+    routes: dict[str, Any] = {
         "/metrics": metrics,
         "/api/state": api_state,
         "/api/events": api_events,
+        "/api/live": streams.live,
+        "/api/rows": streams.rows,
         "/healthz": health,
         "/readyz": readiness,
         "/": index,
     }
     app.add_routes(web.get(path, handler) for path, handler in routes.items())
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.3)
     await runner.setup()
+    tracing = asyncio.create_task(streams.keep_tracing())
     try:
         await web.SockSite(runner, listener).start()
         yield
     finally:
+        tracing.cancel()
         await runner.cleanup()

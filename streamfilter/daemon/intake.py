@@ -47,6 +47,7 @@ class Intake:
         self._alive = 0  # the stopwatch at the feed's last sign of life
         self._newest, self._newest_heard = 0, 0  # the latest time of a kept trade, and the stopwatch then
         self._stamps = StampCheck(market.add, lambda: market.dropped.update(["invalid_time"]))
+        self.lag = 0  # of the newest trade
         self._unheard: set[str] = set()
         self.held: set[str] = set()  # their next trades wait for a gap to be filled, so their clocks wait too
 
@@ -118,7 +119,7 @@ class Intake:
         self._heard[name] = self._listened.read()
         self._unheard.discard(name)
         if (last := self._market.player.engine.market.tapes[name].last) > self._newest:
-            self._newest, self._newest_heard = last, self._heard[name]
+            self._newest, self._newest_heard, self.lag = last, self._heard[name], time.time_ns() - last
 
     def _interrupt(self, names: list[str]) -> None:
         for name in names:

@@ -12,6 +12,7 @@ from streamfilter.daemon.recorder import Recorder
 from streamfilter.daemon.tasks import let_sockets_be_read
 from streamfilter.journal.entries import Dropped, Entry, Fills, Outage
 from streamfilter.journal.player import Player
+from streamfilter.monitor.tally import Tally
 from streamfilter.trades import Trade
 
 log = logging.getLogger("streamfilter")
@@ -28,7 +29,7 @@ class LiveMarket:
         self.on_kept: dict[str, Callable[[str], None]] = {}  # by symbol: told when it has kept a trade
         self.on_change: Callable[[], None] = lambda: None
         self.dropped: Counter[str] = Counter()  # not yet journalled
-        self.overflowed = 0
+        self.overflowed, self.tally = 0, Tally()
         self._arrived: list[Trade] = []
         self._pending: list[Entry] = []  # that the journal has yet to take
         self._pending_trades = 0
@@ -112,8 +113,8 @@ class LiveMarket:
     def _apply(self, entry: Entry) -> None:
         tapes, trades = self.player.engine.market.tapes, entry.trades if isinstance(entry, Fills) else ()
         before = {name: tapes[name].trades for name in {trade[0] for trade in trades}}
-        for _ in self.player.apply(entry):
-            pass  # the engine keeps each stream's last row, which is all that is shown
+        for blocks in self.player.apply(entry):
+            self.tally.add(blocks)
         for name, count in before.items():
             if tapes[name].trades > count:
                 self.on_kept[name](name)

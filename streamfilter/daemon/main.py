@@ -14,6 +14,7 @@ from typing import Any
 import aiohttp
 import msgspec
 
+from streamfilter.clock import SECOND
 from streamfilter.daemon.changes import entries_for
 from streamfilter.daemon.channel import Channel
 from streamfilter.daemon.config import Config
@@ -24,13 +25,14 @@ from streamfilter.daemon.recorder import Recorder
 from streamfilter.daemon.refits import Refits
 from streamfilter.daemon.rehearsal import Rehearsal
 from streamfilter.daemon.tasks import Pace, abandonable, task_group
+from streamfilter.engine import Engine
 from streamfilter.errors import InputError
 from streamfilter.journal.entries import Outage, Release
 from streamfilter.journal.folder import StateFolder
 from streamfilter.journal.player import Player
 from streamfilter.journal.versions import read_request
 from streamfilter.monitor.events import EventLog
-from streamfilter.monitor.state import symbol_state
+from streamfilter.monitor.subject import Hearing
 
 log = logging.getLogger("streamfilter")
 
@@ -47,6 +49,8 @@ class Daemon:
         self._live, self._rehearsal = LiveMarket(Player(), self._recorder), Rehearsal()
         self._refits = Refits(self._live, config.upkeep, self._folder, self._rehearsal)
         self._channels: dict[str, Channel] = {}
+        self._channel_of: dict[str, Channel] = {}  # by symbol, also one that has been removed
+        self.tally = self._live.tally
         self._tasks: dict[Channel, list[asyncio.Task[None]]] = {}
         self._reloads = Counter(accepted=0, refused=0)
         self._has_figures, self._hung_up = asyncio.Event(), asyncio.Event()
@@ -55,30 +59,42 @@ class Daemon:
         is_recording = not self._recorder or self._recorder.is_healthy
         return is_recording and bool(self._tasks) and all(each.feed.connected for each in self._channels.values())
 
-    async def events(self) -> EventLog:
-        await self._has_figures.wait()
+    @property
+    def engine(self) -> Engine:
+        return self._live.player.engine
+
+    @property
+    def events(self) -> EventLog:
         return self._live.player.events
 
-    async def state(self) -> dict[str, Any]:
-        """Gathered between trades. It waits for recovery, so that no counter is ever seen to fall."""
+    @property
+    def fitted_at(self) -> dict[tuple[str, str], int]:
+        return self._live.player.fitted_at
+
+    async def has_figures(self) -> None:
+        """Not before recovery, so that no counter is ever seen to fall."""
         await self._has_figures.wait()
-        pace, entries, player = Pace(), dict[str, Any](), self._live.player
-        intakes = {name: channel.intake for channel in self._channels.values() for name in channel.intake.names}
-        for name in sorted(intakes):
-            entries[name] = symbol_state(player.engine, name, intakes[name].silence(name))
-            await pace.breathe()
-        feeds = {name: channel.feed.status() for name, channel in self._channels.items()}
-        state = {"feed": _in_all(list(feeds.values())), "feeds": feeds} | player.engine.market.account(entries)
-        if player.engine.factors:
-            state["factors"] = player.engine.factors.state()
-        player.events.count_in(state)
-        return state | {
+
+    def symbols(self) -> list[str]:
+        return sorted(self._refits.symbols)
+
+    def hearing(self, symbol: str) -> Hearing:
+        channel = self._channel_of[symbol]
+        return Hearing(channel.intake.silence(symbol), channel.feed.connected)
+
+    def now(self) -> int:
+        """By the venues' clocks, in which events are dated."""
+        lags = [channel.intake.lag for channel in self._channels.values() if channel.intake.lag]
+        return time.time_ns() - min(lags, default=0)
+
+    def health(self) -> dict[str, Any]:
+        feeds = {name: x.feed.status() | {"lag_seconds": x.intake.lag / SECOND} for name, x in self._channels.items()}
+        queue = {"trades": self._live.queued, "dropped": self._live.overflowed, "dropped_logs": self._logs.dropped}
+        return {
+            "feed": _in_all(list(feeds.values())),
+            "feeds": feeds,
             "journal": self._recorder and self._recorder.status(),
-            "queue": {
-                "trades": self._live.queued,
-                "dropped": self._live.overflowed,
-                "dropped_logs": self._logs.dropped,
-            },
+            "queue": queue,
             "latency": self._live.latency.status(),
             "refits": self._refits.status(),
             "reloads": dict(self._reloads),
@@ -140,6 +156,7 @@ class Daemon:
         known = {name for channel in self._channels.values() for name in channel.intake.names}
         for feed in config.feeds:
             channels[feed.name].follow(feed)
+            self._channel_of |= dict.fromkeys(feed.names(), channels[feed.name])
             channels[feed.name].feed.mute_after = config.upkeep.mute_after
         self._config, self._channels, self._refits.symbols = config, channels, config.symbols()
         for part in filter(None, (self._refits, self._recorder)):
@@ -222,5 +239,5 @@ class Daemon:
 
 
 def _in_all(feeds: list[dict[str, Any]]) -> dict[str, Any]:
-    combine: dict[str, Any] = {"connected": all, "overloaded": any}
+    combine: dict[str, Any] = {"connected": all, "overloaded": any, "lag_seconds": max}
     return {key: combine.get(key, sum)(feed[key] for feed in feeds) for key in (feeds[0] if feeds else ())}

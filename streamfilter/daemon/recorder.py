@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import shutil
 import time
 from collections import Counter
 from contextlib import suppress
@@ -38,7 +39,16 @@ class Recorder:
 
     def status(self) -> dict[str, Any]:
         size = self._closed_bytes + (self._log.size if self._log else 0)
-        return {"healthy": self.is_healthy, "bytes": size, "checkpointed": self._checkpointed, **self._counts}
+        free = 0
+        with suppress(OSError):
+            free = shutil.disk_usage(self.folder.path).free
+        return {
+            "healthy": self.is_healthy,
+            "bytes": size,
+            "free_bytes": free,
+            "checkpointed": self._checkpointed,
+            **self._counts,
+        }
 
     def recovered(self) -> Player:
         faults, self._number = Faults.none(), self.folder.next_number()

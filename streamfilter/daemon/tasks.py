@@ -17,7 +17,7 @@ log = logging.getLogger("streamfilter")
 
 T = TypeVar("T")
 _BACKGROUND = "abandonable"
-_SLICE = 0.0004  # seconds
+_SLICE, _IDLE_TURNS = 0.0004, 0.00005  # seconds
 
 
 @asynccontextmanager
@@ -58,7 +58,10 @@ class Pace:
     async def breathe(self) -> None:
         if time.monotonic() > self._until:
             for _ in range(3):  # enough for a batch to be gathered and taken
+                started = time.monotonic()
                 await let_sockets_be_read()
+                if time.monotonic() - started < _IDLE_TURNS:
+                    break
             self._until = time.monotonic() + _SLICE
 
 

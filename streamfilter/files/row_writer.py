@@ -1,8 +1,10 @@
 """The three row tables and the events as Parquet."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +17,7 @@ from streamfilter.files.atomic import staged
 from streamfilter.filters.rows import COLUMNS, FACTOR_COLUMNS
 
 ROWS_VERSION = EVENTS_VERSION = "1"
+MODELS_KEY = b"streamfilter.models"
 _GROUP_ROWS = 100_000
 TIME = pa.timestamp("ns", "UTC")
 
@@ -57,8 +60,10 @@ def events_table(events: list[Event]) -> pa.Table:
 
 
 @contextmanager
-def row_writer(folder: Path, factors: bool, events: list[Event]) -> Iterator[Callable[[list[Block]], None]]:
-    """`events` are written as the list stands at the end."""
+def row_writer(
+    folder: Path, factors: bool, events: list[Event], models: Callable[[], Any]
+) -> Iterator[Callable[[list[Block]], None]]:
+    """`events` are written as the list stands at the end, with the `models` in their metadata."""
     paths = [folder / f"{name}.parquet" for name in (*STREAMS, "events")]
     with staged(paths) as (*drafts, events_draft), ExitStack() as stack:
         # The floats are as good as random: compressing them or keeping statistics only costs time.
@@ -87,4 +92,7 @@ def row_writer(folder: Path, factors: bool, events: list[Event]) -> Iterator[Cal
 
         yield write
         write([], fewest=1)
-        pq.write_table(events_table(events), stack.enter_context(pa.OSFile(str(events_draft), "wb")))
+        table, file = events_table(events), stack.enter_context(pa.OSFile(str(events_draft), "wb"))
+        with pq.ParquetWriter(file, table.schema) as writer:
+            writer.write_table(table)
+            writer.add_key_value_metadata({MODELS_KEY: json.dumps(models())})

@@ -46,16 +46,18 @@ class Player:
         self.engine, self.events = Engine(Settings(), fits=False), EventLog()
         self.setup: Setup | None = None
         self.version = 0  # of the parameters
-        self.last_refit = 0
+        self.last_refit, self.fitted_at = 0, dict[tuple[str, str], int]()
         if checkpoint and checkpoint["setup"]:
             self._set_up(msgspec.convert(checkpoint["setup"], Setup))
             self.engine.restore(checkpoint["engine"])
             self.events.restore(checkpoint["events"])
             self.version, self.last_refit = checkpoint["version"], checkpoint["last_refit"]
+            self.fitted_at = {(symbol, stream): time for symbol, stream, time in checkpoint.get("fitted_at", ())}
 
     def snapshot(self) -> Tree:
         self.new_events()
-        parts = {"setup": self.setup, "engine": self.engine.snapshot(), "events": self.events.snapshot()}
+        parts: Tree = {"setup": self.setup, "engine": self.engine.snapshot(), "events": self.events.snapshot()}
+        parts["fitted_at"] = [[*key, time] for key, time in self.fitted_at.items()]
         return parts | {"version": self.version, "last_refit": self.last_refit}
 
     def new_events(self) -> list[Event]:
@@ -140,7 +142,7 @@ class Player:
             self.last_refit = fit.time
         if fit.parameters:
             self.engine.swap(fit.symbol, fit.stream, fit.tick, parameters_in(fit), fit.cause in ("file", "refit"))
-            self.version = fit.version
+            self.version, self.fitted_at[fit.symbol, fit.stream] = fit.version, fit.time
 
 
 def _by_time(blocks: list[Block]) -> list[Block]:

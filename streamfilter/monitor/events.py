@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from typing import Any
 
-from streamfilter.clock import iso
+from streamfilter.clock import SECOND, iso
 from streamfilter.events.event import KINDS, Event
 from streamfilter.snapshots import Tree
 
@@ -29,6 +29,17 @@ class EventLog:
         for symbol, entry in entries.items():
             entry["events"] = {kind: self._counts[symbol, kind] for kind in KINDS}
         account["events"] = {kind: sum(entry["events"][kind] for entry in entries.values()) for kind in KINDS}
+
+    def count(self, symbol: str, kind: str) -> int:
+        return self._counts.get((symbol, kind), 0)
+
+    def count_of(self, symbol: str) -> int:
+        return sum(self.count(symbol, kind) for kind in KINDS)
+
+    def latest_of(self, symbol: str) -> list[dict[str, Any]]:
+        """With times in seconds."""
+        own = [event for event in self._recent if event.symbol == symbol][-50:]
+        return [event._asdict() | {"time": event.time / SECOND, "began": event.began / SECOND} for event in own]
 
     def snapshot(self) -> Tree:
         totals = [[*key, count, self.last_times[key]] for key, count in self._counts.items()]

@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from typing import Any
 
-from prometheus_client.core import HistogramMetricFamily
+from prometheus_client import ProcessCollector
 
 from streamfilter import __version__
-from streamfilter.monitor.families import Family, counter, gauge
+from streamfilter.monitor.exposition import Family, counter, gauge, histogram, labelled
+
+_PROCESS = ProcessCollector(registry=None)
 
 # By a feed's key in the state.
 _FEED = (
     (gauge, "connected", "1 while the feed's socket is open."),
     (gauge, "overloaded", "1 while the feed sends faster than it is read."),
+    (gauge, "lag_seconds", "From the newest trade's timestamp to its arrival; it includes any skew of the clocks."),
     (gauge, "backlog_bytes", "Received from the feed and not yet read."),
     (counter, "overloads", "Times that the feed has become overloaded."),
     (counter, "reconnects", "Attempts to connect after the first."),
@@ -25,6 +28,7 @@ _FEED = (
 _JOURNAL = (
     (gauge, "healthy", "journal_healthy", "0 while the journal cannot be written, and trades wait for it."),
     (gauge, "bytes", "state_bytes", "Size of the journal and the checkpoints."),
+    (gauge, "free_bytes", "state_free_bytes", "Room left on the state folder's disk."),
     (gauge, "checkpointed", "checkpoint_timestamp_seconds", "When the state was last checkpointed; 0 if never."),
     (counter, "write_errors", "journal_write_errors", "Failed attempts to write the journal."),
     (counter, "archive_errors", "journal_archive_errors", "Failed attempts to compact, checkpoint or prune."),
@@ -34,24 +38,28 @@ _JOURNAL = (
 )
 
 
-def health_families(state: dict[str, Any]) -> Iterator[Family]:
-    feeds, queue, refits, latency = (state[key] for key in ("feeds", "queue", "refits", "latency"))
-    yield gauge("build_info", "The running release.", ["version"], [(__version__, 1)])
-    labels = ["feed"] if any(feeds) else []
+def health_families(health: dict[str, Any]) -> Iterator[Family]:
+    yield gauge("build_info", "The running release.", [(labelled(version=__version__), 1)])
+    for metric in _PROCESS.collect():
+        yield Family(metric.type, metric.name, metric.documentation, [("", metric.samples[0].value)])
+    if not health:
+        return
+    feeds, queue, refits, latency = (health[key] for key in ("feeds", "queue", "refits", "latency"))
     for kind, key, description in _FEED:
-        samples = [(name, feed[key]) if labels else (feed[key],) for name, feed in feeds.items()]
-        yield kind(f"feed_{key}", description, labels, samples)
-    for kind, key, name, description in _JOURNAL if state["journal"] else ():
-        yield kind(name, description, [], [(state["journal"][key],)])
-    yield gauge("queued_trades", "Trades that wait for the journal or the filters.", [], [(queue["trades"],)])
-    yield counter("queue_dropped_trades", "Trades that found the queue full.", [], [(queue["dropped"],)])
-    yield counter("dropped_log_lines", "Lines that stderr did not take in time.", [], [(queue["dropped_logs"],)])
-    description, sample = (
-        "From a trade's timestamp to its effect on the state.",
-        (list(latency["buckets"].items()), latency["sum"]),
-    )
-    yield Family(HistogramMetricFamily, "trade_latency_seconds", description, [], [sample])
-    yield counter("refits", "Fits of a stream, by what came of them.", ["outcome"], refits["outcomes"].items())
-    yield gauge("refit_running", "1 while a fit runs.", [], [(refits["running"],)])
-    yield gauge("parameters_version", "Rises with each change of parameters.", [], [(refits["version"],)])
-    yield counter("config_reloads", "Reloads on SIGHUP.", ["outcome"], state["reloads"].items())
+        yield kind(f"feed_{key}", description, [(name and labelled(feed=name), x[key]) for name, x in feeds.items()])
+    for kind, key, name, description in _JOURNAL if health["journal"] else ():
+        yield kind(name, description, [("", health["journal"][key])])
+    yield gauge("queued_trades", "Trades that wait for the journal or the filters.", [("", queue["trades"])])
+    yield counter("queue_dropped_trades", "Trades that found the queue full.", [("", queue["dropped"])])
+    yield counter("dropped_log_lines", "Lines that stderr did not take in time.", [("", queue["dropped_logs"])])
+    buckets = [(f"_bucket{labelled(le=edge)}", count) for edge, count in latency["buckets"].items()]
+    totals = [("_count", buckets[-1][1]), ("_sum", latency["sum"])]
+    yield histogram("trade_latency_seconds", "From a trade's timestamp to its effect on the state.", buckets + totals)
+    yield counter("refits", "Fits of a stream, by what came of them.", _by_outcome(refits["outcomes"]))
+    yield gauge("refit_running", "1 while a fit runs.", [("", refits["running"])])
+    yield gauge("parameters_version", "Rises with each change of parameters.", [("", refits["version"])])
+    yield counter("config_reloads", "Reloads on SIGHUP.", _by_outcome(health["reloads"]))
+
+
+def _by_outcome(counts: dict[str, int]) -> list[tuple[str, int]]:
+    return [(labelled(outcome=outcome), count) for outcome, count in counts.items()]

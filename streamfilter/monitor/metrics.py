@@ -1,98 +1,119 @@
-"""The market's figures as metrics. Samples are made only as they are encoded."""
+"""The market's figures as metrics. They are read from the engine at the scrape, a symbol at a time."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from streamfilter.aggregate.observe import STREAMS
 from streamfilter.clock import SECOND
+from streamfilter.events.event import KINDS
 from streamfilter.filters.rows import PARTS
-from streamfilter.monitor.families import Family, counter, gauge
+from streamfilter.monitor.exposition import Family, counter, gauge, histogram, labelled, quoted
+from streamfilter.monitor.subject import Subject, band
+from streamfilter.monitor.tally import PIT_EDGES
 
-_ALL = ("durations", "ticks", "counts")
-# Metric, row column, the streams that give it, and help.
-_ROW_GAUGES = (
-    (
-        "intensity_per_second",
-        "intensity",
-        ("durations", "counts"),
+_BUCKETS = [f'_bucket{{le="{edge}",' for edge in (*PIT_EDGES, "+Inf")]
+_FAMILIES = {
+    "trades": (counter, "Trades kept."),
+    "dropped_trades": (counter, "Trades dropped."),
+    "observations": (counter, "Observations filtered."),
+    "events": (counter, "Events raised."),
+    "last_event_timestamp_seconds": (gauge, "The venue's time of the last event."),
+    "symbol_up": (gauge, "0 while the symbol's feed is down, and its gauges are stale."),
+    "silence_seconds": (gauge, "Time without a trade, counted while the feed is connected."),
+    "price": (gauge, "Of the last trade event."),
+    "intensity_per_second": (
+        gauge,
         "Trade events (durations) or trades (counts) per second now; falls during silence.",
     ),
-    (
-        "volatility_ticks",
-        "volatility",
-        ("ticks",),
-        "Filtered standard deviation of the price change over one tick bin, in ticks.",
-    ),
-    (
-        "volatility_bps",
-        "volatility_bps",
-        ("ticks",),
-        "Filtered standard deviation of the price change over one tick bin, in basis points.",
-    ),
-    (
-        "pearson_residual",
-        "pearson",
-        _ALL,
-        "Last observation less its predicted mean, in predicted standard deviations.",
-    ),
-    (
-        "surprise",
-        "surprise",
-        _ALL,
-        "Of the last observation: 4 or more comes by chance once in 10,000.",
-    ),
-    (
-        "warming_up",
-        "warmup",
-        _ALL,
-        "1 while the stream has no fitted parameters and its figures are provisional.",
-    ),
-)
+    "intensity_bound_per_second": (gauge, "The 95% band of the intensity."),
+    "volatility_ticks": (gauge, "Filtered standard deviation of the price change over one tick bin, in ticks."),
+    "volatility_bps": (gauge, "Filtered standard deviation of the price change over one tick bin, in basis points."),
+    "volatility_bound_bps": (gauge, "The 95% band of the volatility, in basis points."),
+    "pearson_residual": (gauge, "Last observation less its predicted mean, in predicted standard deviations."),
+    "surprise": (gauge, "Of the last observation: 4 or more comes by chance once in 10,000."),
+    "warming_up": (gauge, "1 while the stream has no fitted parameters and its figures are provisional."),
+    "parameters_timestamp_seconds": (gauge, "When the stream's parameters were put in force."),
+    "effective_particles_ratio": (gauge, "The effective sample size, as a share of the particles."),
+    "pit": (histogram, "Predictive CDF at each observation: uniform if the model is right."),
+    "pearson_parts": (counter, "Sum of the sizes of the Pearson residuals of one sign."),
+    "pearson_squares": (counter, "Sum of the squares of the Pearson residuals."),
+    "logscore_parts": (counter, "Sum of the sizes of the log scores of one sign."),
+    "observed_trades": (counter, "Trades in the bins that have closed."),
+    "expected_trades": (counter, "Trades that were predicted for those bins."),
+    "market_factor": (gauge, "The market's part in a log intensity, as a mean over symbols."),
+    "sector_factor": (gauge, "A sector's part in a log intensity, as a mean over its symbols."),
+    "log_intensity_part": (gauge, "What the season, market, sector and own factor add to the log of trades per bin."),
+}
 
 
-def market_families(state: dict[str, Any], last_events: dict[tuple[str, str], int]) -> Iterator[Family]:
-    symbols = state["symbols"].items()
+class Scrape:
+    """Labels are written in the order of their names."""
 
-    def by_symbol(key: str) -> Iterator[tuple[Any, ...]]:
-        return ((symbol, entry[key]) for symbol, entry in symbols)
+    def __init__(self, subject: Subject) -> None:
+        self._subject, self._samples = subject, defaultdict[str, list[tuple[str, float]]](list)
+        subject.tally.catch_up()
 
-    def by_kind(key: str) -> Iterator[tuple[Any, ...]]:
-        return ((symbol, *pair) for symbol, entry in symbols for pair in entry[key].items())
+    def add(self, symbol: str) -> None:
+        subject, samples, own = self._subject, self._samples, f"symbol={quoted(symbol)}}}"
+        tape, (silence, is_up) = subject.engine.market.tapes[symbol], subject.hearing(symbol)
+        for name, value in (("trades", tape.trades), ("symbol_up", is_up), ("silence_seconds", silence / SECOND)):
+            samples[name].append(("{" + own, value))
+        samples["price"] += [("{" + own, tape.price)] if tape.trades else ()
+        samples["dropped_trades"] += [
+            (f'{{reason="{why}",{own}', count) for why, count in tape.dropped.items() if count
+        ]
+        for kind in KINDS:
+            samples["events"].append((labels := f'{{kind="{kind}",{own}', subject.events.count(symbol, kind)))
+            if time := subject.events.last_times.get((symbol, kind)):
+                samples["last_event_timestamp_seconds"].append((labels, time / SECOND))
+        place = subject.tally.place(symbol)
+        pits, sums = subject.tally.pits[place].cumsum(axis=1).tolist(), subject.tally.sums[place].tolist()
+        for stream, counts, totals in zip(STREAMS, pits, sums, strict=True):
+            samples["observations"].append(("{" + (both := f'stream="{stream}",{own}'), tape.observations[stream]))
+            self._add_sums(both, counts, totals)
+            if row := subject.engine.latest.get((symbol, stream)):
+                self._add_row(symbol, stream, row, tape.last + silence)
+        samples["observed_trades"].append(("{" + own, sums[-1][-2]))
+        samples["expected_trades"].append(("{" + own, sums[-1][-1]))
 
-    yield counter("trades", "Trades kept.", ["symbol"], by_symbol("trades"))
-    drops, unowned = list(by_kind("dropped")), Counter(state["dropped"])
-    for _, reason, count in drops:
-        unowned[reason] -= count
-    drops += [("", *pair) for pair in (+unowned).items()]
-    yield counter("dropped_trades", "Trades dropped.", ["symbol", "reason"], drops)
-    yield counter("observations", "Observations filtered.", ["symbol", "stream"], by_kind("observations"))
-    yield counter("events", "Events raised.", ["symbol", "kind"], by_kind("events"))
-    times = ((*labels, time / SECOND) for labels, time in last_events.items() if labels[0] in state["symbols"])
-    yield gauge("last_event_timestamp_seconds", "The venue's time of the last event.", ["symbol", "kind"], times)
-    description = "Time without a trade, counted while the feed is connected."
-    yield gauge("silence_seconds", description, ["symbol"], by_symbol("silence"))
-    for name, column, streams, description in _ROW_GAUGES:
-        samples = (
-            (symbol, stream, row[column]) if len(streams) > 1 else (symbol, row[column])
-            for symbol, stream, row in by_kind("streams")
-            if stream in streams
-        )
-        yield gauge(name, description, ["symbol", "stream"][: len(streams)], samples)
-    if state.get("factors"):
-        yield from _factor_gauges(state)
+    def families(self) -> Iterator[Family]:
+        engine, samples = self._subject.engine, self._samples
+        unowned = engine.market.account({})["dropped"].items()
+        samples["dropped_trades"] += [(labelled(reason=reason, symbol=""), count) for reason, count in unowned]
+        if factors := engine.factors and engine.factors.state():
+            samples["market_factor"].append(("", factors["market"]))
+            samples["sector_factor"] += [(labelled(sector=name), x) for name, x in factors["sectors"].items()]
+        return (kind(name, description, samples[name]) for name, (kind, description) in _FAMILIES.items())
 
+    def _add_sums(self, both: str, counts: list[float], totals: list[float]) -> None:
+        samples, (pit, above, below, squares, gained, lost, *_) = self._samples, totals
+        samples["pit"] += zip([bucket + both for bucket in _BUCKETS], counts, strict=True)
+        samples["pit"] += ("_count{" + both, counts[-1]), ("_sum{" + both, pit)
+        positive, negative = '{sign="positive",' + both, '{sign="negative",' + both
+        samples["pearson_parts"] += (positive, above), (negative, below)
+        samples["logscore_parts"] += (positive, gained), (negative, lost)
+        samples["pearson_squares"].append(("{" + both, squares))
 
-def _factor_gauges(state: dict[str, Any]) -> Iterator[Family]:
-    market, sectors = [(state["factors"]["market"],)], list(state["factors"]["sectors"].items())
-    yield gauge("market_factor", "The market's part in a log intensity, as a mean over symbols.", [], market)
-    yield gauge("sector_factor", "A sector's part in a log intensity, as a mean over its symbols.", ["sector"], sectors)
-    rows = [(symbol, entry["streams"].get("counts")) for symbol, entry in state["symbols"].items()]
-    parts = [
-        (symbol, row["sector_name"], part, row[part])
-        for symbol, row in rows
-        for part in PARTS
-        if row and not math.isnan(row[part])
-    ]
-    description = "What the season, market, sector and own factor add to the log of a symbol's trades per bin."
-    yield gauge("log_intensity_part", description, ["symbol", "sector", "part"], parts)
+    def _add_row(self, symbol: str, stream: str, row: dict[str, Any], now: int) -> None:
+        engine, samples, own = self._subject.engine, self._samples, f"symbol={quoted(symbol)}}}"
+        labels = "{" + (both := f'stream="{stream}",{own}')
+        for name, column in (("pearson_residual", "pearson"), ("surprise", "surprise"), ("warming_up", "warmup")):
+            samples[name].append((labels, row[column]))
+        if stream == "ticks":
+            samples["volatility_ticks"].append(("{" + own, row["volatility"]))
+            samples["volatility_bps"].append(("{" + own, value := row["volatility_bps"]))
+        else:
+            samples["intensity_per_second"].append((labels, value := engine.intensity(symbol, stream, now, row)))
+        name, rest = ("volatility_bound_bps", own) if stream == "ticks" else ("intensity_bound_per_second", both)
+        lower, upper = band(value, row["state_sd"], stream)
+        samples[name] += ('{bound="lower",' + rest, lower), ('{bound="upper",' + rest, upper)
+        if time := self._subject.fitted_at.get((symbol, stream)):
+            samples["parameters_timestamp_seconds"].append((labels, time / SECOND))
+        if (running := engine.streams.get((symbol, stream))) and (share := running.effective_share()):
+            samples["effective_particles_ratio"].append((labels, share))
+        for part in (part for part in PARTS if not math.isnan(row.get(part, math.nan))):
+            samples["log_intensity_part"].append(
+                (labelled(part=part, sector=row["sector_name"], symbol=symbol), row[part])
+            )

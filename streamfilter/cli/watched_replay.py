@@ -1,0 +1,71 @@
+"""`replay --speed` and `--openmetrics`."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack
+from pathlib import Path
+
+import click
+
+from streamfilter.cli.replays import FileReplay, Played
+from streamfilter.clock import SECOND
+from streamfilter.daemon.http import address_of, bind, serving
+from streamfilter.engine import Block, Engine
+from streamfilter.files.atomic import staged
+from streamfilter.monitor.paced import Backfill, Paced
+
+SCRAPE_EVERY = 15 * SECOND
+_STEP = 0.1  # seconds by the wall clock
+
+
+def watched(
+    replay: FileReplay,
+    speed: float | None,
+    listen: tuple[str, int],
+    backfill: Path | None,
+    consume: Callable[[Played], Played],
+) -> Played:
+    """The trades are sorted first, since what has been shown cannot be taken back."""
+    step = SCRAPE_EVERY
+    while speed and step % 2 == 0 and step / SECOND / speed > _STEP:
+        step //= 2
+    paced = Paced(engine := Engine(replay.settings, replay.parameters), step)
+    with ExitStack() as stack:
+        file = Backfill(stack, stack.enter_context(staged([backfill], replay.source.paths))[0]) if backfill else None
+        wait = _served(stack, paced, listen) if speed else None
+
+        def blocks() -> Iterator[list[Block]]:
+            steps, due = 0, 0.0
+            for found in paced.blocks(replay.source.batches()):
+                yield found
+                if steps == (steps := paced.steps):
+                    continue
+                if file and paced.now() % SCRAPE_EVERY == 0:
+                    file.scrape(paced)
+                if wait and speed:  # after a fit it goes on from where it is, and does not race
+                    due = max(due + step / SECOND / speed, time.monotonic() - 1)
+                    wait(due - time.monotonic())
+            played.events += paced.raised
+
+        played = Played(blocks(), lambda: engine, replay.source.account, bool(engine.factors))
+        consume(played)
+        if file:
+            file.finish()
+    return played
+
+
+def _served(stack: ExitStack, paced: Paced, listen: tuple[str, int]) -> Callable[[float], None]:
+    """HTTP is answered while the function that this gives is waiting."""
+    listener, runner = stack.enter_context(bind(*listen)), stack.enter_context(asyncio.Runner())
+    leave = runner.run(_entered(serving(listener, paced)))
+    stack.callback(lambda: runner.run(leave.aclose()))
+    click.echo(
+        f"The replay is shown at {address_of(listener)}/ and its metrics at {address_of(listener)}/metrics.", err=True
+    )
+    return lambda seconds: runner.run(asyncio.sleep(max(seconds, 0.001)))
+
+
+async def _entered(context: AbstractAsyncContextManager[None]) -> AsyncExitStack:
+    await (stack := AsyncExitStack()).enter_async_context(context)
+    return stack

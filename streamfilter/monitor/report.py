@@ -1,0 +1,171 @@
+"""What the report shows, summed up from a replay's rows or read from a parameter file. Its size has a bound."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from streamfilter.aggregate.observe import STREAMS
+from streamfilter.clock import DAY, SECOND
+from streamfilter.errors import InputError
+from streamfilter.files.row_writer import MODELS_KEY
+from streamfilter.models.parameters import load_parameters
+from streamfilter.monitor.subject import band
+
+_MOST_LISTED, _MOST_DRAWN, _MOST_MOMENTS, _MOST_FLAGS = 200, 20, 15, 100
+_SLOTS, _MOST_POINTS, _SLOTS_IN_A_DAY, _BARS = 2000, 400, 96, 10
+_LEVELS = {"durations": "intensity", "ticks": "volatility_bps", "counts": "intensity"}
+_MOMENT = ["time", "symbol", "value", "mean", "surprise"]
+
+
+def report_of(path: Path) -> dict[str, Any]:
+    if not path.is_dir():
+        return _of_parameters(path)
+    if missing := [name for name in STREAMS if not (path / f"{name}.parquet").is_file()]:
+        raise InputError(f"{path}: it has no {missing[0]}.parquet; give what `replay --out` or `fit --out` wrote")
+    try:
+        return _of_rows(path)
+    except (pa.ArrowException, OSError, KeyError) as error:
+        raise InputError(f"{path}: not the rows of a replay: {str(error).splitlines()[0]}") from None
+
+
+def _of_parameters(path: Path) -> dict[str, Any]:
+    symbols = load_parameters(path).symbols
+    shown = []
+    for name, entry in list(symbols.items())[:_MOST_LISTED]:
+        streams = {stream: msgspec.to_builtins(getattr(entry, stream)) for stream in STREAMS if getattr(entry, stream)}
+        for tree in streams.values():
+            tree["model"].pop("learned", None)
+        hours = entry.calendar.length / 3600 / SECOND
+        shown.append(
+            {"symbol": name, "session": str(entry.calendar), "hours": hours, "tick": entry.tick, "fits": streams}
+        )
+    return {"source": path.name, "total": len(symbols), "symbols": shown}
+
+
+def _batches(folder: Path, stream: str, columns: list[str]) -> Iterator[pa.RecordBatch]:
+    with pa.OSFile(str(folder / f"{stream}.parquet")) as source:
+        yield from pq.ParquetFile(source, pre_buffer=False).iter_batches(2**17, columns=columns, use_threads=False)
+
+
+def _spans(folder: Path) -> dict[str, list[int]]:
+    """By symbol, busiest first: rows, first time and last time."""
+    spans: dict[str, list[int]] = {}
+    for batch in (batch for stream in STREAMS for batch in _batches(folder, stream, ["symbol", "time"])):
+        table = pa.table({"symbol": batch["symbol"], "time": batch["time"].cast(pa.int64())})
+        for row in table.group_by("symbol").aggregate([("time", x) for x in ("count", "min", "max")]).to_pylist():
+            rows, first, last = spans.get(row["symbol"], (0, row["time_min"], 0))
+            spans[row["symbol"]] = [rows + row["time_count"], min(first, row["time_min"]), max(last, row["time_max"])]
+    return dict(sorted(spans.items(), key=lambda pair: (-pair[1][0], pair[0])))
+
+
+class _Sums:
+    """Of one stream, by symbol."""
+
+    def __init__(self, stream: str, spans: dict[str, list[int]]) -> None:
+        self._stream, self._names, count = stream, pa.array(list(spans), pa.string()), len(spans)
+        _, self._first, last = np.array(list(spans.values()), np.int64).reshape(-1, 3).T
+        self._width = (last - self._first) // _SLOTS + 1
+        self._path, self._day = np.zeros((3, count, _SLOTS)), np.zeros((2, count, _SLOTS_IN_A_DAY))
+        self._scores, self._pits = np.zeros((6, count, 1)), np.zeros((1, count, _BARS))
+        self.moments: pa.Table | None = None
+
+    def add(self, batch: pa.RecordBatch) -> None:
+        fitted = pa.table(batch.filter(pc.invert(batch["warmup"])).select(_MOMENT))
+        both = pa.concat_tables([self.moments, fitted]) if self.moments else fitted
+        self.moments = both.take(np.argsort(-both["surprise"].to_numpy())[:_MOST_MOMENTS])
+        batch = batch.filter((places := pc.index_in(batch["symbol"], self._names)).is_valid())
+        owner, times = places.drop_null().to_numpy(), batch["time"].cast(pa.int64()).to_numpy()
+        level, sd, pearson, pit, score = (
+            batch[x].to_numpy() for x in (_LEVELS[self._stream], "state_sd", "pearson", "pit", "logscore")
+        )
+        # A wait counts by its length, or the mean would be that of the busy moments.
+        weight = batch["value"].to_numpy() if self._stream == "durations" else np.ones(len(batch))
+        ones, is_fitted = np.ones(len(batch)), 1.0 - batch["warmup"].to_numpy(zero_copy_only=False)
+        slot = (times - self._first[owner]) // self._width[owner]
+        for table, column, amounts in (
+            (self._path, slot, (weight, weight * level, weight * sd)),
+            (self._day, times % DAY * _SLOTS_IN_A_DAY // DAY, (weight, weight * level)),
+            (self._scores, 0, (ones, *(is_fitted * x for x in (ones, pearson, pearson**2, score, pit > 0.99)))),
+            (self._pits, np.minimum(pit * _BARS, _BARS - 1).astype(int), (is_fitted,)),
+        ):
+            for sums, amount in zip(table, amounts, strict=True):
+                sums += np.bincount(owner * sums.shape[1] + column, amount, sums.size).reshape(sums.shape)
+
+    def of(self, place: int, is_drawn: bool) -> dict[str, Any]:
+        rows, scored, pearson, squares, score, tail = self._scores[:, place, 0].tolist()
+        found: dict[str, Any] = {"rows": rows, "scored": scored, "pits": self._pits[0, place].tolist()}
+        if scored:
+            found |= {"mean": pearson / scored, "variance": squares / scored - (pearson / scored) ** 2}
+            found |= {"logscore": score / scored, "tail": tail / scored}
+        if is_drawn and self._stream != "counts":
+            # Slots are joined only as far as those with rows require, since nights have none.
+            join = next(k for k in (1, 2, 4, 5) if np.count_nonzero(self._path[0, place]) <= k * _MOST_POINTS)
+            (weight, level, sd), (daily_weight, daily) = (
+                self._path[:, place].reshape(3, -1, join).sum(2),
+                self._day[:, place],
+            )
+            times = (self._first[place] + (np.arange(len(weight)) + 0.5) * join * self._width[place]) / SECOND
+            path = (
+                np.array([times, level, sd]).T[weight > 0]
+                / np.array([np.ones(len(weight)), weight, weight]).T[weight > 0]
+            )
+            found["path"] = [[round(t, 3), *map(_short, (x, *band(x, sd, self._stream)))] for t, x, sd in path.tolist()]
+            found["day"] = [
+                [(i + 0.5) * 24 / _SLOTS_IN_A_DAY, _short(daily[i] / daily_weight[i])]
+                for i in np.flatnonzero(daily_weight).tolist()
+            ]
+        return found
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+def _of_rows(folder: Path) -> dict[str, Any]:
+    spans = _spans(folder)
+    listed = dict(list(spans.items())[:_MOST_LISTED])
+    sums, moments = {stream: _Sums(stream, listed) for stream in STREAMS}, list[dict[str, Any]]()
+    for stream, own in sums.items():
+        for batch in _batches(
+            folder, stream, [*_MOMENT, _LEVELS[stream], "state_sd", "pearson", "pit", "logscore", "warmup"]
+        ):
+            own.add(batch)
+        moments += [row | {"stream": stream} for row in _in_seconds(own.moments)] if own.moments else []
+    events, models = None, {}
+    if (folder / "events.parquet").is_file():
+        with pa.OSFile(str(folder / "events.parquet")) as source:
+            events = (file := pq.ParquetFile(source)).read().sort_by([("surprise", "descending")])
+            models = json.loads((file.metadata.metadata or {}).get(MODELS_KEY, "{}"))
+    symbols = []
+    for place, (name, (_, first, last)) in enumerate(listed.items()):
+        own_events = events.filter(pc.field("symbol") == name) if events else []
+        flags = _in_seconds(own_events[:_MOST_FLAGS]) if len(own_events) and place < _MOST_DRAWN else []
+        streams = {stream: each.of(place, place < _MOST_DRAWN) for stream, each in sums.items()}
+        fits = {stream: {"model": model} for stream, model in models.get(name, {}).items()}
+        about = {"symbol": name, "first": first / SECOND, "last": last / SECOND, "events": len(own_events)}
+        symbols.append(about | {"flags": flags, "streams": streams, "fits": fits})
+    return {
+        "source": folder.resolve().name,
+        "total": len(spans),
+        "rows": sum(rows for rows, *_ in spans.values()),
+        "symbols": symbols,
+        "kinds": {x["values"]: x["counts"] for x in events["kind"].value_counts().to_pylist()} if events else {},
+        "events": _in_seconds(events[:_MOST_MOMENTS]) if events else [],
+        "moments": sorted(moments, key=lambda row: -row["surprise"])[:_MOST_MOMENTS],
+    }
+
+
+def _in_seconds(table: pa.Table) -> list[dict[str, Any]]:
+    times = {
+        name: table[name].cast(pa.int64()).to_numpy() / SECOND
+        for name in ("time", "began")
+        if name in table.column_names
+    }
+    return list(pa.table({name: times.get(name, table[name]) for name in table.column_names}).to_pylist())
