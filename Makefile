@@ -28,6 +28,7 @@ bench: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/commands.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/report.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/fits.py
 
 soak: $(READY)

@@ -45,9 +45,10 @@ class LastRows:
     def __init__(self) -> None:
         self.columns: dict[tuple[str, str], Columns] = {}
 
-    def get(self, key: tuple[str, str]) -> dict[str, Any]:
-        """Empty before the first."""
-        return {name: column.item(-1) for name, column in self.columns.get(key, {}).items()}
+    def get(self, key: tuple[str, str], names: Collection[str] = ()) -> dict[str, Any]:
+        """All columns, or those of these that it has. Empty before the first row."""
+        columns = self.columns.get(key, {})
+        return {name: columns[name].item(-1) for name in names or columns if name in columns}
 
     def note(self, block: Block) -> Block:
         columns = block.columns

@@ -1,4 +1,4 @@
-"""Prometheus's text formats. The client library takes some twenty times as long for each sample."""
+"""Prometheus's text formats. The client library is too slow for a hundred samples a symbol."""
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache, partial
@@ -13,6 +13,7 @@ class Family(NamedTuple):
     name: str
     description: str
     samples: Iterable[tuple[str, float]]  # what follows the name, which is any suffix and the labels; and the value
+    written: Iterable[str] = ()  # further samples, as whole lines
 
     def heading(self, is_open_metrics: bool) -> str:
         name = f"streamfilter_{self.name}{'_total' * (self.kind == 'counter' and not is_open_metrics)}"
@@ -26,6 +27,9 @@ class Family(NamedTuple):
                 for ours, theirs in (("nan", "NaN"), ("inf", "+Inf"), ("-inf", "-Inf")):
                     text = text.replace(f" {ours}{ending}", f" {theirs}{ending}")
             yield text
+        written = iter(self.written)
+        while text := "".join(islice(written, _AT_ONCE)):
+            yield text.replace("\n", ending)
 
 
 gauge, counter, histogram = (partial(Family, kind) for kind in ("gauge", "counter", "histogram"))

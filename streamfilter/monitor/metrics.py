@@ -13,7 +13,14 @@ from streamfilter.monitor.exposition import Family, counter, gauge, histogram, l
 from streamfilter.monitor.subject import Subject, band
 from streamfilter.monitor.tally import PIT_EDGES
 
-_BUCKETS = [f'_bucket{{le="{edge}",' for edge in (*PIT_EDGES, "+Inf")]
+# Half of all samples, so they are written in one go: {0} is the labels, and then come the counts and the sum.
+_PIT = "".join(
+    [f'streamfilter_pit_bucket{{{{le="{edge}",{{0}} {{{n}}}.0\n' for n, edge in enumerate((*PIT_EDGES, "+Inf"), 1)]
+    + [f"streamfilter_pit_count{{{{{{0}} {{{len(PIT_EDGES) + 1}}}.0\n", "streamfilter_pit_sum{{{0} {total}\n"]
+)
+_OF_ALL = ("pearson", "surprise", "warmup", "state_sd")
+_OF_RATES = (*_OF_ALL, "time", "intensity", "state_mean", "offset")
+_USED = {"durations": _OF_RATES, "ticks": (*_OF_ALL, "volatility", "volatility_bps"), "counts": _OF_RATES}
 _FAMILIES = {
     "trades": (counter, "Trades kept."),
     "dropped_trades": (counter, "Trades dropped."),
@@ -53,6 +60,7 @@ class Scrape:
 
     def __init__(self, subject: Subject) -> None:
         self._subject, self._samples = subject, defaultdict[str, list[tuple[str, float]]](list)
+        self._pits: list[str] = []
         subject.tally.catch_up()
 
     def add(self, symbol: str) -> None:
@@ -69,11 +77,11 @@ class Scrape:
             if time := subject.events.last_times.get((symbol, kind)):
                 samples["last_event_timestamp_seconds"].append((labels, time / SECOND))
         place = subject.tally.place(symbol)
-        pits, sums = subject.tally.pits[place].cumsum(axis=1).tolist(), subject.tally.sums[place].tolist()
+        pits, sums = subject.tally.pits[place].cumsum(axis=1, dtype=int).tolist(), subject.tally.sums[place].tolist()
         for stream, counts, totals in zip(STREAMS, pits, sums, strict=True):
             samples["observations"].append(("{" + (both := f'stream="{stream}",{own}'), tape.observations[stream]))
             self._add_sums(both, counts, totals)
-            if row := subject.engine.latest.get((symbol, stream)):
+            if row := subject.engine.latest.get((symbol, stream), () if subject.engine.factors else _USED[stream]):
                 self._add_row(symbol, stream, row, tape.last + silence)
         samples["observed_trades"].append(("{" + own, sums[-1][-2]))
         samples["expected_trades"].append(("{" + own, sums[-1][-1]))
@@ -85,12 +93,12 @@ class Scrape:
         if factors := engine.factors and engine.factors.state():
             samples["market_factor"].append(("", factors["market"]))
             samples["sector_factor"] += [(labelled(sector=name), x) for name, x in factors["sectors"].items()]
-        return (kind(name, description, samples[name]) for name, (kind, description) in _FAMILIES.items())
+        for name, (kind, description) in _FAMILIES.items():
+            yield kind(name, description, samples[name], self._pits if name == "pit" else ())
 
-    def _add_sums(self, both: str, counts: list[float], totals: list[float]) -> None:
+    def _add_sums(self, both: str, counts: list[int], totals: list[float]) -> None:
         samples, (pit, above, below, squares, gained, lost, *_) = self._samples, totals
-        samples["pit"] += zip([bucket + both for bucket in _BUCKETS], counts, strict=True)
-        samples["pit"] += ("_count{" + both, counts[-1]), ("_sum{" + both, pit)
+        self._pits.append(_PIT.format(both, *counts, total=pit))
         positive, negative = '{sign="positive",' + both, '{sign="negative",' + both
         samples["pearson_parts"] += (positive, above), (negative, below)
         samples["logscore_parts"] += (positive, gained), (negative, lost)
@@ -113,7 +121,7 @@ class Scrape:
             samples["parameters_timestamp_seconds"].append((labels, time / SECOND))
         if (running := engine.streams.get((symbol, stream))) and (share := running.effective_share()):
             samples["effective_particles_ratio"].append((labels, share))
-        for part in (part for part in PARTS if not math.isnan(row.get(part, math.nan))):
+        for part in PARTS if not math.isnan(row.get("own", math.nan)) else ():
             samples["log_intensity_part"].append(
                 (labelled(part=part, sector=row["sector_name"], symbol=symbol), row[part])
             )
