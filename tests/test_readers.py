@@ -140,6 +140,10 @@ def test_times_without_an_offset_follow_the_timezone_across_a_change_of_clocks(t
         (with_times("01/02/2024 02:30:00.25 PM", "1-2-2024 14:30:01"), {"date_order": "mdy"}),
         (with_times("14:30:00.25", "14:30:01"), {"date": MIDNIGHT}),
         (CLEAN.replace(HEADER, "a,b,c,d\n"), {"columns": {"time": "A", "symbol": "b", "price": "3", "size": "d"}}),
+        (
+            CLEAN.replace(HEADER, "By time and price\nZeit,Wert,Kurs,Menge\n"),
+            {"columns": {"time": "Zeit", "symbol": "Wert", "price": "Kurs", "size": "Menge"}},
+        ),
         (CLEAN.removeprefix(HEADER), {"columns": {"time": "1", "symbol": "2", "price": "3", "size": "4"}}),
     ],
 )

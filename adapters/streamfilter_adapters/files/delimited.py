@@ -144,7 +144,7 @@ def _find_start(lines: list[str], where: str) -> tuple[int, str, bool]:
     def likeness(line: str, separator: str) -> tuple[int, int]:
         """A title may use the words of a header, but has no rows under it."""
         fields = _fields(line, separator)
-        fits = separator != " " or len(fields) == shapes[" "][0] or len(top) == 1
+        fits = separator != " " or (len(fields) == shapes[" "][0] and shapes[" "][1] >= 0.5)
         return len(roles_named(fields)) * fits, len(fields) == shapes[separator][0]
 
     above, line, separator = max(
