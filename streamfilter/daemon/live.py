@@ -48,7 +48,7 @@ class LiveMarket:
         if not self._arrived:
             self._woken.set()
         self._arrived.append(trade)
-        if len(self._arrived) >= _LARGEST_BATCH:
+        if self._pending or len(self._arrived) >= _LARGEST_BATCH:  # a blocked queue's bound holds for each trade
             self.commit()
 
     def commit(self, entries: Iterable[Entry] = ()) -> None:
