@@ -117,9 +117,8 @@ class Refits:
             return None
         if self._engine.factors and key == FACTORS:
             return self._engine.factors.history
-        stream = self._engine.streams[
-            key
-        ]  # since it asked, a refit may have ended its warm-up, or a new tick begun one
+        # Since it asked, a refit may have ended its warm-up, or a new tick begun one.
+        stream = self._engine.streams[key]
         return stream.history if stream.schedule and stream.history.count >= STARTS[key[1]].first_fit else None
 
     async def _attempt(self, cause: str, keys: Sequence[Key], job: Callable[[Brief], Verdicts]) -> None:

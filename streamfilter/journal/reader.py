@@ -21,18 +21,19 @@ def journal_trades(
     for share, table in folder.tables(first, faults):
         trades, is_trade, *_ = columns_of(table)
         wanted = is_trade & np.array([*(name in symbols for name in trades.names), False])[trades.symbol]
-        start, breaks = 0, [pair for pair in notes_in(table) if isinstance(pair[1], Outage | Damage | Dropped)]
-        dropped = [note.counts for _, note in breaks if isinstance(note, Dropped)]
-        yield from ((share, replace(trades[:0], dropped=counts)) for counts in dropped)
+        start, notes = 0, notes_in(table)
+        yield from ((share, Trades.none(note.counts)) for _, note in notes if isinstance(note, Dropped))
+        breaks = [(row, note) for row, note in notes if isinstance(note, Outage | Damage)]
         for stop, note in [*breaks, (len(table), None)]:
-            if isinstance(note, Dropped):
-                continue
             if len(rows := start + np.flatnonzero(wanted[start:stop])):
                 yield share, replace(trades[rows], after_outage=broken)
                 broken = []
-            if isinstance(note, Damage):
+            if isinstance(note, Outage):
+                broken += note.symbols
+            elif isinstance(note, Damage):
                 faults.damaged_records.append(note.cause)
-            start, broken = stop, [*broken, *getattr(note, "symbols", symbols if note else ())]
+                broken += symbols
+            start = stop
 
 
 class JournalReader(Reader):

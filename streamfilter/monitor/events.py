@@ -27,7 +27,7 @@ class EventLog:
         """Adds `events` by kind to the account, and to each of its symbols."""
         entries = account["symbols"]
         for symbol, entry in entries.items():
-            entry["events"] = {kind: self._counts[symbol, kind] for kind in KINDS}
+            entry["events"] = {kind: self.count(symbol, kind) for kind in KINDS}
         account["events"] = {kind: sum(entry["events"][kind] for entry in entries.values()) for kind in KINDS}
 
     def count(self, symbol: str, kind: str) -> int:
