@@ -183,8 +183,9 @@ def test_a_replay_backfills_prometheus_and_keeps_its_rows(prometheus_tools, tmp_
 
 def test_a_replay_at_speed_takes_its_time_and_serves_the_daemons_routes(tmp_path):
     command = [COMMAND, "replay", CSV, "--speed", "200", "--listen", "127.0.0.1:0", "--out", tmp_path, "--json"]
+    started = time.monotonic()  # before the process, so that a slow machine can only lengthen what is measured
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as replay:
-        url, started, seen = re.search(r"http://[\d.:]+", replay.stderr.readline())[0], time.monotonic(), [0]
+        url, seen = re.search(r"http://[\d.:]+", replay.stderr.readline())[0], [0]
         while seen[-1] < 1500:
             families = text_string_to_metric_families(fetch(f"{url}/metrics")[1])
             seen.append(

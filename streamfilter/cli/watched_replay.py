@@ -36,7 +36,7 @@ def watched(
         wait = _served(stack, paced, listen) if speed else None
 
         def blocks() -> Iterator[list[Block]]:
-            steps, due = 0, 0.0
+            steps, due = 0, time.monotonic()
             for found in paced.blocks(replay.source.batches()):
                 yield found
                 if steps == (steps := paced.steps):
