@@ -1,6 +1,10 @@
 """The models whose figures were published."""
 
+from itertools import permutations
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 import streamfilter as sf
 
@@ -67,6 +71,98 @@ POISSON_SDS = {
     "market_phi": "0.017",
     "market_sigma": "0.008",
 }
+
+# Belmonte (2012) on Engle and Russell's trades: the model, our options, and the published estimates and log-likelihood
+IBM = {
+    "ACD(2,2)": (sf.ACD, {"order": (2, 2)}, "shape 0.913", -47_742),
+    "two-component ACD": (sf.TwoComponentACD, {}, "roots 0.987 and 0.959, shape 0.915", -47_661),
+    "SCD by QML": (sf.SCD, {"method": "qml"}, "level -0.185, φ 0.9834, σ² 0.0079, shape 1.079", None),
+    "SCD by EIS": (sf.SCD, {}, "", None),
+    "SCD by smooth particles": (
+        sf.SCD,
+        {"method": "smooth-pf", "particles": 2000},
+        "level -0.154, φ 0.979, σ² 0.013, shape 0.970",
+        -47_377,
+    ),
+    "SCD, gamma errors": (sf.SCD, {"errors": "gamma"}, "", None),
+    "Cox, step 0.5": (sf.Cox, {"step": 0.5}, "level -0.142, φ 0.054, σ² 0.032", -47_437),
+    "two-component SCD by QML": (sf.TwoComponentSCD, {"method": "qml"}, "φ 0.951 0.9991, σ² 0.0143 0.0002", None),
+    "two-component SCD by EIS": (sf.TwoComponentSCD, {}, "", None),
+    "SCD by PMCMC, first 4,000": (sf.SCD, {"method": "pmcmc"}, "level 0.107, φ 0.926, σ² 0.027, shape 0.932", None),
+}
+
+# Belmonte (2012): the bias of (level, phi, sigma²) in 2,000 waits, by the step of the fit
+COX = sf.Cox(level=-1.0, phi=0.3, sigma=0.15**0.5, step=0.01)
+COX_BIAS = {20.0: (0.113, 0.026, -0.037), 0.5: (0.013, -0.011, -0.010)}
+
+# Koopman, Lit and Lucas (2014): estimates and their standard errors, and the group of large clubs
+BUNDESLIGA = {
+    "φ attack": (0.9958, 0.0019),
+    "φ defence": (0.9911, 0.0048),
+    "σ² attack": (8.65e-4, 3.9e-4),
+    "σ² defence": (5.7e-4, 3.7e-4),
+    "home advantage": (0.2617, 0.0262),
+}
+LARGE_CLUBS = ["Borussia Dortmund", "Hamburger SV", "Bayern Munchen", "Werder Bremen", "FC Schalke 04", "VfB Stuttgart"]
+
+# Wang and Wang (2018): coefficients by series, and the sds of the first row's estimates by the factor's phi
+EIGEN_BETA = np.array([(1, 0.3, -0.05), (2, 0.1, -0.03), (3, 0.5, -0.07), (4, 0.4, -0.01), (5, 0.6, -0.1)])
+EIGEN_SDS = {0.3: (0.034, 0.039, 0.039), 0.9: (0.093, 0.026, 0.027)}
+GARCH_LOADINGS = np.sqrt([[1 / 2, 1 / 2, 0, 0, 0], [0, 0, 1 / 3, 1 / 3, 1 / 3]]).T
+
+
+def waves(length: int) -> np.ndarray:
+    angles = 2 * np.pi * np.arange(1, length + 1) / 5
+    return np.column_stack((np.ones(length), np.cos(angles), np.sin(angles)))
+
+
+def one_factor_counts(length: int, phi: float, seed: int) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    logs = rng.normal(0, 0.57**0.5, length)
+    for t in range(1, length):
+        logs[t] = phi * logs[t - 1] + (1 - phi**2) ** 0.5 * logs[t]
+    return rng.poisson(np.exp(waves(length) @ EIGEN_BETA.T + logs[:, None] - 0.285))
+
+
+def garch_factor_counts(length: int, seed: int, squared: bool = False) -> np.ndarray:
+    """The factors are two GARCH(1,1) variances, or the `squared` values that have them."""
+    rng, (omega, alpha, beta) = np.random.default_rng(seed), np.array([[0.058, 0.3031], [0.009, 0.025], [0.95, 0.8]])
+    variance, factors = omega / (1 - alpha - beta), []
+    for square in rng.standard_normal((length, 2)) ** 2:
+        factors.append(variance * square**squared)
+        variance = omega + (alpha * square + beta) * variance
+    return rng.poisson(np.exp(waves(length) @ EIGEN_BETA.T) * (factors @ GARCH_LOADINGS.T))
+
+
+def market(series: int, sectors: int, seed: int) -> sf.FactorCounts:
+    """Not a published one: many stocks, in sectors of equal size."""
+    rng = np.random.default_rng(seed)
+    labels = [f"s{k}" for k in rng.permutation(series) % sectors] if sectors else None
+    dynamics = (
+        {"sector_phi": 0.5, "sector_sigma": 0.17, "sector_loading": rng.uniform(0.7, 1.3, series)} if sectors else {}
+    )
+    level, loading = rng.uniform(1.5, 4, series), rng.uniform(0.6, 1.4, series)
+    return sf.FactorCounts(level, 0.9, 0.1, 0.4, 0.25, loading, 0.25, labels, **dynamics)
+
+
+def league(teams: int, seasons: int) -> tuple[tuple[str, ...], ...]:
+    """Home and away teams. Each season has every pairing both ways, in an order of its own."""
+    rng, pairs = np.random.default_rng(0), np.array(list(permutations([f"team {i}" for i in range(teams)], 2)))
+    return tuple(map(tuple, np.vstack([rng.permutation(pairs) for _ in range(seasons)]).T.tolist()))
+
+
+def bundesliga(path: Any) -> tuple[Any, ...]:
+    """Differences, home teams, away teams and rounds. The file has no rounds, so every nine matches by date are one."""
+    matches = pd.read_csv(path).sort_values("Date", kind="stable")
+    return matches.hgoal - matches.vgoal, matches.home, matches.visitor, np.arange(len(matches)) // 9
+
+
+def as_published(fit: Any) -> dict[str, tuple[float, float]]:
+    pairs = [
+        (fit.params[label], fit.stderr[label]) for label in ("phi[0]", "phi[1]", "sigma[0]", "sigma[1]", "advantage")
+    ]
+    pairs[2:4] = [(sigma**2, 2 * sigma * stderr) for sigma, stderr in pairs[2:4]]
+    return dict(zip(BUNDESLIGA, pairs, strict=True))
 
 
 def fit_like(truth: Any, ys: Any, **options: Any) -> Any:

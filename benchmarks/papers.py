@@ -1,10 +1,12 @@
 """The papers' designs rerun: our estimates over simulated samples, beside the published figures.
 
-An argument names the file of Engle and Russell's IBM trades, with a `time` column, for the comparison on real data.
+Arguments choose among the tables. Those on real data read the folder $STREAMFILTER_DATA.
 """
 
 import sys
 from functools import partial
+from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import pyarrow.csv
 
 import designs
 import streamfilter as sf
+from real_files import DATA
 from streamfilter.workers import cores, run_all
 from tables import heading, row
 
@@ -99,7 +102,7 @@ def factors() -> None:
         row(name, runs[name][0], coverage(runs[name][1]), *map(joined, sds), published)
 
 
-def adjusted_durations(path: str) -> np.ndarray:
+def adjusted_durations(path: Path) -> np.ndarray:
     """Positive waits from 09:30 to 16:00, over a linear spline with half-hour knots. 23 November had a long halt."""
     day, second = np.divmod(
         np.unique(pyarrow.csv.read_csv(path)["time"].to_numpy().astype("M8[s]").astype(int)), 86_400
@@ -111,30 +114,85 @@ def adjusted_durations(path: str) -> np.ndarray:
     return waits / (basis @ np.linalg.lstsq(basis, waits)[0])
 
 
-def ibm(path: str) -> None:
-    xs = adjusted_durations(path)
+def shown(fit: Any) -> str:
+    """With variances in place of sigmas, as the papers have them."""
+    cells = []
+    for parameter, value, stderr, _ in fit._estimates:
+        value, stderr = (value**2, 2 * value * stderr) if parameter.name == "sigma" else (value, stderr)
+        cells.append(f"{parameter.label.replace('sigma', 'σ²').replace('phi', 'φ')} {value:.4f} ({stderr:.4f})")
+    return ", ".join(cells)
+
+
+def ibm() -> None:
+    xs = adjusted_durations(DATA / "papers" / "ibm-1990-trades.csv")
     print(f"\nIBM: T = {len(xs):,}, mean {xs.mean():.3f}, variance {xs.var():.3f} (published: 52,144, 0.999, 1.754)")
-    heading("estimator", "level", "φ", "σ²", "shape", "log-likelihood per duration")
-    for name, options, published in (
-        ("QML", {"method": "qml"}, ("QML, published", -0.185, 0.9834, 0.0079, 1.079, "")),
-        ("ML-EIS", {}, ("smooth particle ML, published", -0.154, 0.979, 0.013, 0.970, f"{-47_377 / 52_144:.4f}")),
-        ("ML-EIS, gamma errors", {"errors": "gamma"}, None),
-    ):
-        fit = sf.SCD.fit(xs, **options)
-        values, errors = dict(fit.params), dict(fit.stderr)
-        values["sigma"], errors["sigma"] = values["sigma"] ** 2, 2 * values["sigma"] * errors["sigma"]
+    heading("model", "our estimates (standard errors)", "published", "log-likelihood less the SCD's", "published")
+    best = sf.SCD.fit(xs).loglik
+    for name, (kind, options, published, loglik) in designs.IBM.items():
+        fit = kind.fit(xs[:4000] if options.get("method") == "pmcmc" else xs, **options)
+        ours = fit.model.loglik(xs) if fit.method in ("qml", "smooth-pf") else fit.loglik
         row(
             name,
-            *(f"{values[each]:.4f} ({errors[each]:.4f})" for each in values),
-            f"{fit.model.loglik(xs) / len(xs):.4f}",
+            shown(fit),
+            published,
+            "" if fit.method == "pmcmc" else f"{ours - best:+.0f}",
+            f"{loglik + 47_377:+}" if loglik else "",
         )
-        if published:
-            row(*published)
 
+
+def _cox(step: float, seed: int) -> tuple[float, ...]:
+    fit = sf.Cox.fit(designs.COX.simulate(2000, seed), step=step)
+    return fit.model.level + 1, fit.model.phi - 0.3, fit.model.sigma**2 - 0.15, fit.converged
+
+
+def cox() -> None:
+    heading("step", "mean error of level, φ, σ²", "its standard error", "median error", "published bias", "converged")
+    for step, published in designs.COX_BIAS.items():
+        *errors, converged = np.array([x for _, x in run_all([partial(_cox, step, s) for s in range(200)], cores())]).T
+        figures = np.mean(errors, axis=1), np.std(errors, axis=1) / 200**0.5, np.median(errors, axis=1), published
+        row(step, *map(joined, figures), f"{converged.sum():.0f}/200")
+
+
+def football() -> None:
+    matches = designs.bundesliga(DATA / "papers" / "bundesliga-2006-2013.csv")
+    basic = sf.PanelSkellam.fit(*matches)
+    heading("parameter", "ours (standard error)", "published")
+    for name, ours in designs.as_published(basic).items():
+        row(name, *(f"{value:.4g} ({stderr:.2g})" for value, stderr in (ours, designs.BUNDESLIGA[name])))
+    heading("extension", "estimate (standard error)", "likelihood ratio", "p", "published", "notes")
+    for name, value, label, published in (
+        ("level", True, "level", "0.088 (0.075)"),
+        ("zero", True, "zero", ""),
+        ("rho", True, "rho", "0.97; ratio 5.96"),
+        ("group", designs.LARGE_CLUBS, "group_advantage", "ratio 14.74"),
+    ):
+        test = (fit := sf.PanelSkellam.fit(*matches, **{name: value})).lr_test(basic)
+        ours = f"`{label}` {fit.params[label]:.3f} ({fit.stderr[label]:.3f})"
+        row(name, ours, f"{test.statistic:.2f}", f"{test.pvalue:.3f}", published, "; ".join(fit.notes))
+
+
+def eigen() -> None:
+    analyse = partial(sf.EigenFactors.fit, period=5, harmonics=1)
+    heading("φ", "sds of the first row", "published", "mean standard errors", "coverage", "rank is 1")
+    for phi, published in designs.EIGEN_SDS.items():
+        fits = [analyse(designs.one_factor_counts(1500, phi, seed)) for seed in range(1000)]
+        values, errors, ends = (
+            np.array([[each["level"][0], *each["season"][0]] for each in map(of, fits)])
+            for of in (lambda fit: fit.params, lambda fit: fit.stderr, lambda fit: fit.conf_int())
+        )
+        covered = ((ends[..., 0] < designs.EIGEN_BETA[0]) & (ends[..., 1] > designs.EIGEN_BETA[0])).mean(axis=0)
+        right = np.mean([fit.model.rank == 1 for fit in fits])
+        row(phi, *map(joined, (values.std(axis=0), published, errors.mean(axis=0), covered)), f"{right:.0%}")
+    heading("factors", "n", "rank is 2", "distance of the loadings, given the rank")
+    for squared, length in product((False, True), (1500, 15_000)):
+        samples = [designs.garch_factor_counts(length, seed, squared) for seed in range(100)]
+        right = np.mean([analyse(counts).model.rank == 2 for counts in samples])
+        distance = np.mean([analyse(counts, rank=2).model.distance(designs.GARCH_LOADINGS) for counts in samples])
+        row("squared values" if squared else "variances", f"{length:,}", f"{right:.0%}", f"{distance:.3f}")
+
+
+TABLES = {table.__name__: table for table in (scd, ibm, cox, skellam, football, factors, eigen)}
 
 if __name__ == "__main__":
-    scd()
-    skellam()
-    factors()
-    for path in sys.argv[1:]:
-        ibm(path)
+    for chosen in sys.argv[1:] or TABLES:
+        TABLES[chosen]()

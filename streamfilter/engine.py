@@ -69,12 +69,10 @@ class Engine:
         self._fits = fits
         self._watches: dict[str, Watch] = {}
         self._events: list[Event] = []
-        if self.market.parameters.uses_factors(settings):
+        if self.market.parameters.checked_for_filtering(settings).uses_factors(settings):
             from streamfilter import factor_stream
 
-            self.factors = factor_stream.FactorStream(
-                self.market.parameters.checked_for_filtering(settings), settings, self._asker(FACTORS)
-            )
+            self.factors = factor_stream.FactorStream(self.market.parameters, settings, self._asker(FACTORS))
 
     def process(self, trades: Trades) -> Iterator[list[Block]]:
         """The new rows, in one list, or in several where they are too many to hold."""

@@ -16,7 +16,6 @@ from streamfilter.clock import DAY, iso
 from streamfilter.errors import InputError
 from streamfilter.filters.factor_filter import FactorFilter
 from streamfilter.filters.rows import COLUMNS, PARTS
-from streamfilter.filters.silence import intensity_after_silence
 from streamfilter.kernels.random import make_key
 from streamfilter.models.counts import Counts
 from streamfilter.models.factor_counts import MOST_SERIES, FactorCounts
@@ -57,7 +56,7 @@ class FactorStream:
         self._latest: dict[str, Any] | None = None
         self._settings, self._bin, self._unit = settings, parameters.bin_ns, parameters.bin
         self._panel, self._calendars = Panel(self._bin), dict[str, Calendar]()
-        self.history = PanelHistory(self._calendars, settings.sectors)
+        self.history = PanelHistory(self._calendars, None if settings.finds_sectors else settings.sectors)
         self._places: dict[str, int] = {}
         self._previous: int | None = None
         self.fitted: PanelParameters | None = None
@@ -134,7 +133,7 @@ class FactorStream:
             Counts(own["level"], 0.0, 0.0, own["dispersion"]),
             (row["state_mean"], row["state_sd"], row["season"]),
         )
-        return intensity_after_silence(model, *state, silence / self._unit) / self._unit
+        return model._intensity_after(*state, silence / self._unit) / self._unit
 
     def _prepare(self, bins: Bins) -> int:
         """Take in a new fit and new symbols. Gives how many of the bins can then be filtered without either."""

@@ -1,7 +1,9 @@
 """What the user chose. None leaves a choice to the parameter file, the data or the default."""
 
 from dataclasses import dataclass, field
+from itertools import combinations
 
+from streamfilter.catalogue import JOINT, MODELS, Entry, stream_of
 from streamfilter.clock import DAY, MINUTE, SECOND
 from streamfilter.errors import InputError
 
@@ -10,6 +12,7 @@ LONGEST_MERGE = SECOND  # the shortest --max-gap, so that no event holds a gap
 # Left free on real trades, the durations' state chases each burst, and the intensity is no longer a rate.
 DEFAULT_MAX_SIGMA = 0.25
 DEFAULT_FALSE_ALARMS = 1.0  # a day, for each symbol
+FILTERS = ("eis", "particle", "guided")
 MOST_SECTORS = 24  # the cost of the factor model grows with their square
 
 
@@ -32,8 +35,10 @@ class Settings:
     counts: str | None = None  # "own" or "factor"
     sectors: dict[str, str] = field(default_factory=dict)  # by symbol
     false_alarms: float = DEFAULT_FALSE_ALARMS
+    model: tuple[str, ...] = ()  # names from the catalogue, at most one for each stream
 
     def __post_init__(self) -> None:
+        self._take_model_names()
         for flag, span, shortest, rule in (
             ("--bin", self.bin, SECOND // 10, "100ms"),
             ("--tick-bin", self.tick_bin, SECOND // 1000, "1ms"),
@@ -55,6 +60,29 @@ class Settings:
             raise InputError("--false-alarms must be between 0.0001 and 1000 a day")
         if self.sectors and self.counts == "own":
             raise InputError("--sector belongs to the factor model, so it cannot go with --counts own")
+
+    def _take_model_names(self) -> None:
+        object.__setattr__(self, "model", tuple(self.model))
+        for one, other in combinations(self.model, 2):
+            if stream_of(one) == stream_of(other):
+                raise InputError(f"--model names both {one} and {other} for {stream_of(one)}: choose one")
+        for name in (name for name in self.model if stream_of(name) == "counts"):
+            counts = "factor" if name in JOINT else "own"
+            if self.counts not in (None, counts) or (self.sectors and name != JOINT[0]):
+                raise InputError(
+                    f"--model {name} cannot go with {'--sector' if self.sectors else f'--counts {self.counts}'}"
+                )
+            object.__setattr__(self, "counts", counts)
+
+    def named(self, stream: str) -> Entry | None:
+        return next((MODELS[name] for name in self.model if name in MODELS and MODELS[name].stream == stream), None)
+
+    def models_of(self, stream: str) -> str:
+        return ("plain" if named.maker else "adaptive") if (named := self.named(stream)) else self.models
+
+    @property
+    def finds_sectors(self) -> bool:
+        return JOINT[1] in self.model
 
     def tick_of(self, symbol: str) -> float | None:
         return self.ticks.get(symbol, self.ticks.get(None))

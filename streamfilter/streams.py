@@ -13,7 +13,7 @@ from streamfilter.batch.warmup import CAPACITY, STARTS, Job, Schedule
 from streamfilter.events.trail import Trail
 from streamfilter.filters.online import Filter
 from streamfilter.filters.rows import COLUMNS
-from streamfilter.filters.silence import faded, intensity_after_silence
+from streamfilter.filters.silence import faded
 from streamfilter.kernels.random import make_key
 from streamfilter.models.adaptive import Adaptive, AdaptiveCounts
 from streamfilter.models.parameters import StreamParameters
@@ -81,11 +81,11 @@ class Stream(Saved):
         if isinstance(model := self.parameters.model, Adaptive):
             return faded(row["intensity"], silence, self._unit if isinstance(model, AdaptiveCounts) else None)
         state = row["state_mean"], row["state_sd"], row["offset"]
-        return intensity_after_silence(model, *state, silence / self._unit) / self._unit
+        return model._intensity_after(*state, silence / self._unit) / self._unit
 
     def effective_share(self) -> float | None:
         """The effective sample size as a share of the particles, if there are any."""
-        if self._filter.method != "particle":
+        if self._filter.method == "eis":
             return None
         weights = self._filter._state.weights.astype(float)
         return float(weights.sum() ** 2 / (weights @ weights) / self._settings.particles)
@@ -105,7 +105,7 @@ class Stream(Saved):
         self._resume_trail()
 
     def _new_filter(self, events: int) -> Filter:
-        return Filter(self.parameters.model, self._settings.method, self._settings.particles, self._key, events)
+        return self.parameters.model._filter(self._settings.method, self._settings.particles, self._key, events)
 
     def _fit(self) -> None:
         if learned := Job.of(self.history, self.fitted, self._settings).run():

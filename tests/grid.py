@@ -4,7 +4,7 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 import streamfilter as sf
 
@@ -54,7 +54,7 @@ def _scalar_law(model, theta):
 
 def _two_states(model, points):
     up, down = (_axis(model.level, *pair, points) for pair in zip(model.phi, model.sigma, strict=True))
-    if not model.rho:
+    if not getattr(model, "rho", 0):
         return up[0][:, None], down[0], np.outer(up[2], down[2]), lambda belief: up[1] @ belief @ down[1].T
     states = np.stack(np.meshgrid(up[0], down[0], indexing="ij"), axis=-1).reshape(-1, 2) - model.level
     shocks = np.outer(model.sigma, model.sigma) * np.array([[1, model.rho], [model.rho, 1]])
@@ -70,6 +70,9 @@ def grid_filter(model, ys, points=None, offsets=None):
     if isinstance(model, sf.Skellam) and not model.shared:
         up, down, belief, predict = _two_states(model, points or 200)
         scale, parts = (up + down) / 2, _skellam(model, up, down)
+    elif isinstance(model, sf.TwoComponentSCD):
+        quick, slow, belief, predict = _two_states(model, points or 160)
+        parts = _scd(model, scale := quick + slow - model.level)
     else:
         scale, kernel, belief = _axis(model.level, np.max(model.phi), np.max(model.sigma), points or 400)
         predict, parts = kernel.dot, _scalar_law(model, scale)
@@ -85,7 +88,7 @@ def grid_filter(model, ys, points=None, offsets=None):
         row["below"] = row["logscore"] = np.nan
         if not np.isnan(y):
             if y not in seen:
-                seen[y] = density(y), below(y)
+                seen = (seen if y % 1 == 0 else {}) | {y: (density(y), below(y))}
             row["below"], evidence = np.vdot(belief, seen[y][1]), np.vdot(belief, seen[y][0])
             row["logscore"], belief = np.log(evidence), belief * seen[y][0] / evidence
         row["state_mean"] = np.vdot(belief, scale)
@@ -93,6 +96,28 @@ def grid_filter(model, ys, points=None, offsets=None):
         rows.append(row | {name: np.vdot(belief, values) for name, values in gauges.items()})
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return SimpleNamespace(loglik=np.nansum(columns["logscore"]), **columns)
+
+
+def cox_filter(model, waits, points=240):
+    """In continuous time: the diffusion is a chain on the grid, and a wait is one matrix exponential."""
+    sd = model.sigma / np.sqrt(2 * model.phi)
+    grid = model.level + np.linspace(-7, 7, points) * sd
+    root, rates = np.sqrt(stats.norm.pdf(grid, model.level, sd)), np.exp(grid)
+    belief = root**2 / (root**2).sum()
+    hop = model.sigma**2 / 2 / (grid[1] - grid[0]) ** 2
+    leaving = hop * (np.append(root[1:] / root[:-1], 0) + np.append(0, root[:-1] / root[1:]))
+    decays, modes = linalg.eigh_tridiagonal(leaving + rates, np.full(points - 1, -hop))  # symmetric, in belief / root
+    rows = []
+    for wait in waits:
+        amounts = modes.T @ (belief / root)
+        mean, square = (root @ modes @ (amounts * k / decays**k) for k in (1, 2))
+        silent = (root * (modes @ (amounts * np.exp(-decays * wait)))).clip(0)
+        belief = silent * rates / (density := silent @ rates)
+        state = belief @ grid
+        spread = np.sqrt(belief @ (grid - state) ** 2)
+        rows.append((mean, square - mean**2, 1 - silent.sum(), np.log(density), state, spread, belief @ rates))
+    names = ("mean", "variance", "pit", "logscore", "state_mean", "state_sd", "intensity")
+    return SimpleNamespace(**dict(zip(names, np.array(rows).T, strict=True)))
 
 
 def _forward_backward(start, forward, backward, likelihoods):

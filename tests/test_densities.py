@@ -5,7 +5,6 @@ import pytest
 from scipy import special, stats
 
 import streamfilter as sf
-from streamfilter.filters.silence import intensity_after_silence
 
 QUANTILES = [1e-9, 1e-4, 0.01, 0.2, 0.45, 0.5, 0.55, 0.8, 0.99, 0.9999, 1 - 1e-9]
 
@@ -102,7 +101,7 @@ def test_silence_under_gamma_errors_updates_the_state_by_its_survival(shape, wai
     theta = np.linspace(-15, 20, 70_001)
     prior = (1 - 1e-4) * stats.norm.pdf(theta, 0, 0.4) + 1e-4 * stats.norm.pdf(theta, 0, np.hypot(0.4, 2))
     expected = np.average(np.exp(-theta) / shape, weights=prior * stats.gamma.sf(wait * np.exp(-theta), shape))
-    found = intensity_after_silence(sf.SCD(0, 0.9, 0.1, shape, "gamma"), 0.0, 0.4, 0.0, wait)
+    found = sf.SCD(0, 0.9, 0.1, shape, "gamma")._intensity_after(0.0, 0.4, 0.0, wait)
     assert found == pytest.approx(expected, rel=0.01)
 
 

@@ -25,6 +25,8 @@ from streamfilter.trades import Trades
 SETTINGS = {
     "eis": Settings(bin=10 * SECOND),
     "particle": Settings(bin=10 * SECOND, method="particle", particles=32),
+    "cox": Settings(bin=10 * SECOND, model=("cox",)),
+    "acd": Settings(bin=10 * SECOND, model=("acd2", "poisson")),
     "session": Settings(session="00:10-05:00"),
 }
 

@@ -13,6 +13,7 @@ from grid import grid_filter
 MODELS = {
     "scd": sf.SCD(level=0.0, phi=0.98, sigma=0.11, shape=0.97),
     "scd-quick": sf.SCD(level=-3.0, phi=0.9, sigma=0.2, shape=1.1),
+    "scd2": sf.TwoComponentSCD(level=0.5, phi=(0.8, 0.99), sigma=(0.25, 0.05), shape=1.1),
     "poisson": sf.Counts(level=1.6, phi=0.6, sigma=0.4, dispersion=0.0),
     "negbin": sf.Counts(level=2.2, phi=0.94, sigma=0.11, dispersion=0.28),
     "skellam": sf.Skellam(level=0.0, phi=(0.998, 0.998), sigma=(0.02, 0.02), zero=0.3),
@@ -80,7 +81,7 @@ def test_every_column_agrees_with_the_exact_filter(name, method):
     for column in ("variance", "state_sd", *rows.columns[8:]):
         assert np.mean(np.abs(rows[column] / getattr(truth, column) - 1)) < 0.04, column
     assert np.nanmean(np.abs(rows.logscore - truth.logscore)) < 0.02
-    step = 0 if isinstance(model, sf.SCD) else np.exp(truth.logscore)
+    step = 0 if isinstance(model, sf.SCD | sf.TwoComponentSCD) else np.exp(truth.logscore)
     assert np.nanmean(np.abs(rows.pit - np.clip(rows.pit, truth.below, truth.below + step))) < 0.005
     np.testing.assert_allclose(rows.pearson[seen], ((ys - rows.mean) / np.sqrt(rows.variance))[seen])
 
@@ -91,6 +92,33 @@ def test_pits_of_a_correct_model_are_uniform_and_independent(name, method):
     pits = model.filter(method).run(model.simulate(20_000, seed=3)).pit
     assert stats.kstest(pits, "uniform").pvalue > 0.001
     assert abs(np.corrcoef(pits[1:], pits[:-1])[0, 1]) < 4 / np.sqrt(len(pits))
+
+
+@pytest.mark.parametrize("name", ["scd", "scd2", "poisson", *SHARP])
+def test_guided_particles_agree_with_the_exact_filter_where_observations_are_sharp_too(name):
+    model, ys, truth = exact(name)
+    rows = model.filter("guided").run(ys)
+    assert error_in_sds(rows, truth) < 0.07
+    assert abs(rows.loglik - truth.loglik) / len(ys) < 0.001
+    assert stats.kstest(rows.pit[~np.isnan(ys)], "uniform").pvalue > 0.001
+    if name == "poisson-large":
+        assert error_in_sds(model.filter("particle").run(ys), truth) > 5 * error_in_sds(rows, truth)
+
+
+@pytest.mark.parametrize("name", ["scd", "scd2", "poisson"])
+@pytest.mark.parametrize("wild", [0.0, 3000.0, 1e12])
+def test_guided_particles_stay_finite_after_an_outlier_and_recover(name, wild):
+    model = MODELS[name]
+    ys = model.simulate(3000, seed=4).astype(float)
+    undisturbed, ys[[0, 300]] = model.filter().run(ys), wild
+    rows = model.filter("guided").run(ys)
+    assert all(np.isfinite(rows[column]).all() for column in rows.columns)
+    assert np.mean(np.abs(rows.state_mean - undisturbed.state_mean)[-500:] / undisturbed.state_sd[-500:]) < 0.1
+
+
+def test_guided_particles_score_an_outlier_as_the_exact_filter_does():
+    exact_row, row = (MODELS["poisson"].filter(method).update(3000) for method in ("eis", "guided"))
+    assert (row.logscore, row.state_mean) == pytest.approx((exact_row.logscore, exact_row.state_mean), abs=0.02)
 
 
 def test_pits_of_a_wrong_model_are_not_uniform():

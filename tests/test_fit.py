@@ -10,6 +10,7 @@ from streamfilter.batch import climb, polish
 from streamfilter.batch.fit import fit_model
 from streamfilter.batch.sample import Sample
 from streamfilter.batch.surface import Surface
+from streamfilter.batch.tuning import Tuning
 
 CASES = {
     "scd": (sf.SCD(0.0, 0.9, 0.2, 1.1), {}),
@@ -115,7 +116,7 @@ def test_a_fit_is_reproducible_and_has_a_summary():
 
 def test_a_limit_on_sigma_holds_and_is_reported():
     sample = Sample.of_series(sf.SCD(0.0, 0.8, 0.6).simulate(2000, seed=0))
-    fit = fit_model(sf.SCD._guess(sample), sample, max_sigma=0.25)
+    fit = fit_model(sf.SCD._guess(sample), sample, Tuning("eis"), max_sigma=0.25)
     assert fit.model.sigma == pytest.approx(0.25)
     assert fit.converged
     assert fit.notes == ("sigma is held at its limit of 0.25",)
@@ -225,7 +226,7 @@ def test_the_polio_regression_is_at_the_exact_maximum(real_data):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"method": "qml"}, "method must be 'nais' or 'eis'"),
+        ({"method": "qml"}, "method must be 'nais', 'eis', 'smooth-pf' or 'pmcmc'"),
         ({"family": "normal"}, "family must be"),
         ({"draws": 0}, "draws must be"),
         ({"start": sf.SCD(0, 0.5, 0.1)}, "start must be a Counts"),

@@ -27,6 +27,8 @@ PLAIN = Settings(bin=2 * SECOND, false_alarms=200)
 SETTINGS = {
     "eis": PLAIN,
     "particle": replace(PLAIN, method="particle", particles=64),
+    "cox": replace(PLAIN, model=("cox",)),
+    "acd": replace(PLAIN, model=("acd",)),
     "factor": replace(PLAIN, counts="factor"),
 }
 EVERYTHING = Retention(1000 * DAY, 10**12)
@@ -191,7 +193,7 @@ def test_files_of_a_later_release_are_refused_and_left_alone(folder):
 
 def test_a_state_folder_of_version_1_opens_whole(tmp_path):
     """It has a checkpoint, Parquet, a log and a request. The rows are those of the release that wrote it."""
-    for kind in SETTINGS:
+    for kind in ("eis", "particle", "factor"):
         folder, expected = StateFolder(FIXTURE / kind), json.loads((FIXTURE / f"{kind}.json").read_text())
         assert [segment.path.suffix for segment in folder.segments()] == [".parquet", ".log"]
         player = recover(folder, faults := Faults.none())

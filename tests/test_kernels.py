@@ -89,7 +89,8 @@ def test_normals_are_standard_and_independent_across_lanes_and_events():
 def test_filters_compile_to_packed_instructions(model, method, kernel):
     f = model.filter(method)
     fresh = numba.njit(kernel.py_func, error_model="numpy")  # cached code cannot be inspected
-    fresh(f._density, f._process, f._state, f._key, 0, np.ones(1), np.ones(1, int), np.zeros(1), np.empty((11, 1)))
+    run = np.ones(1), np.ones(1, int), np.zeros(1), np.empty((11, 1)), *[None] * (method == "particle")
+    fresh(f._density, f._process, f._state, f._key, 0, *run)
     assembly = fresh.inspect_asm(fresh.signatures[0])
     packed, scalar = (len(re.findall(rf"\tv?(?:mul|fmadd\d+){kind}[sd]\b", assembly)) for kind in "ps")
     assert packed > max(scalar, 50)

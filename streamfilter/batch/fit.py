@@ -15,16 +15,20 @@ from streamfilter.batch.climb import climb
 from streamfilter.batch.conclusion import conclude
 from streamfilter.batch.curvature import bound_covariance
 from streamfilter.batch.design import Design
+from streamfilter.batch.exact import ExactSurface, surface_of
 from streamfilter.batch.likelihood import TOO_FAR
+from streamfilter.batch.pmcmc import sample_posterior
 from streamfilter.batch.polish import Polisher, Top
 from streamfilter.batch.quasi import QuasiSurface
 from streamfilter.batch.result import Data, Fit
 from streamfilter.batch.sample import Sample
 from streamfilter.batch.series_surface import S, SeriesSurface
+from streamfilter.batch.smooth_particles import smooth_top
+from streamfilter.batch.tuning import Tuning
 from streamfilter.batch.weights import Loglik
 from streamfilter.errors import InputError
 from streamfilter.models.model import Model
-from streamfilter.models.scd import SCD
+from streamfilter.models.scd import StochasticDurations
 
 _SCOUTED, _STRETCHES = 20_000, 8  # a longer sample's hills are looked for in this many observations and stretches
 
@@ -39,15 +43,16 @@ def _hills(guess: Model, sample: Sample, max_sigma: float | None, design: Design
     surface, tops = SeriesSurface(guess, sample, max_sigma, design), []
     bound = partial(surface.bound, tolerance=0.1)
     first = slow = surface.locate(guess)
-    if isinstance(guess, SCD):
+    if isinstance(guess, StochasticDurations):
         quasi = QuasiSurface(guess, sample, max_sigma, design)
         first = climb(quasi, partial(quasi.bound, tolerance=0.0), slow, 0.1)
     with suppress(InputError):
         tops.append(first := climb(surface, bound, first, 0.01))
-    other = surface.with_dynamics(first, surface.quickened(slow) if surface.is_slow(first) else slow)
-    with suppress(InputError):
-        tops.append(climb(surface, bound, other, 0.1, known=first if tops else None))
-    return tops[:1] if tops and tops[0] is tops[-1] else tops
+    for other in surface.rivals(first, slow):
+        with suppress(InputError):
+            if (top := climb(surface, bound, other, 0.1, known=first if tops else None)) is not first:
+                tops.append(top)
+    return tops
 
 
 def _best(surface: SeriesSurface, starts: list[np.ndarray]) -> np.ndarray:
@@ -61,12 +66,13 @@ def _best(surface: SeriesSurface, starts: list[np.ndarray]) -> np.ndarray:
     return max(tops, key=surface.height) if len(tops) > 1 else tops[0]
 
 
-def _quasi_top(surface: QuasiSurface, slow: np.ndarray) -> Top:
+def _exact_top(surface: ExactSurface, start: np.ndarray) -> Top:
     objective = partial(surface.bound, tolerance=0.0)
-    tops = [climb(surface, objective, start, 1e-6) for start in (slow, surface.quickened(slow))]
+    tops = [climb(surface, objective, each, 1e-6) for each in (start, *surface.rivals(start, start))]
     free = max(tops, key=lambda top: objective(top)[0])
     value, gradient = objective(free)
-    covariance = bound_covariance(surface, free, surface.movable(free, gradient))
+    covariance = bound_covariance(surface, free, surface.movable(free, gradient) | surface.closed)
+    gradient = gradient * surface.movable(free, gradient)
     reached = bool(gradient @ (covariance @ gradient) < 0.02)
     sandwich = covariance @ surface.score_root(free)
     return Top(free, reached, Loglik.exact(value), covariance, np.zeros((len(free), 1)), sandwich)
@@ -75,26 +81,27 @@ def _quasi_top(surface: QuasiSurface, slow: np.ndarray) -> Top:
 def fit_model(
     guess: S,
     sample: Sample,
-    draws: int = 128,
-    seed: int = 0,
+    tuning: Tuning,
     max_sigma: float | None = None,
-    method: str | None = None,
     design: Design | None = None,
     start: S | None = None,
 ) -> Fit[S]:
     """`guess` gives the form. A warm `start` keeps the search on its hill, unless that ends in a fault."""
-    method, design = method or guess._METHODS[0], design or Design.none(len(sample.steps))
-    data = Data(sample, design, seed)
-    if method == "qml":
-        quasi: Any = QuasiSurface(guess, sample, max_sigma, design)  # type: ignore[arg-type]
-        return conclude(quasi, _quasi_top(quasi, quasi.locate(guess)), method, data)
-    surface = SeriesSurface(guess, sample, max_sigma, design)
+    design, method = design or Design.none(len(sample.steps)), tuning.method
+    data = Data(sample, design, tuning.seed)
+    surface: Any = (QuasiSurface if method == "qml" else surface_of)(guess, sample, max_sigma, design)
 
     def fit_from(starts: Callable[[], list[np.ndarray]]) -> Fit[S]:
-        return conclude(surface, Polisher(surface, method, draws, seed).run(_best(surface, starts())), method, data)
+        exact = _exact_top(surface, surface.locate(guess)) if isinstance(surface, ExactSurface) else None
+        free = exact.free if exact else _best(surface, starts())
+        if method == "pmcmc":
+            return sample_posterior(surface, free, tuning, data)
+        if method == "smooth-pf":
+            return conclude(surface, smooth_top(surface, free, tuning), method, data)
+        return conclude(surface, exact or Polisher(surface, method, tuning.draws, tuning.seed).run(free), method, data)
 
     if start is not None:
         with suppress(InputError):
-            if (fit := fit_from(lambda: [surface.locate(start)])).converged:
+            if (fit := fit_from(lambda: [surface.locate(start)])).converged or method == "pmcmc":
                 return fit
     return fit_from(partial(_hills, guess, sample, max_sigma, design))

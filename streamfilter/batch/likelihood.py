@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +20,13 @@ from streamfilter.kernels.wide import padded
 from streamfilter.models.density import Densities
 from streamfilter.models.estimable import Estimable, Setting
 from streamfilter.models.process import Process
+from streamfilter.models.strengths import Strengths
 
 TOO_FAR = "the likelihood cannot be evaluated: the data are too far from this model"
 _MOST_ROUNDS = 200
 _LEAST_DAMPING = 1e-14
 _WILD, _ROUNDING = 1e4, 1e-6  # misfits per observation: too far to start from, and near enough if no step helps
+_ROUGH = 2.0  # a misfit that one more round all but removes
 _EIS_ROUNDS, _EIS_PATHS = 2, (64, 256)
 _MOST_WEIGHTS = 2**25  # held at once
 _ONE_GROUP, _GROUP = 8, 5  # up to this many series are weighted together; more, in groups of this many
@@ -50,6 +53,10 @@ class Approximation(NamedTuple):
 def _smoother_for(process: Any, steps: np.ndarray) -> Smoother:
     if isinstance(process, Process):
         return StateSmoother(steps, process)
+    if isinstance(process, Strengths):
+        from streamfilter.batch.panel_smoother import PanelSmoother
+
+        return PanelSmoother(process)
     from streamfilter.batch.factor_smoother import FactorSmoother
 
     return FactorSmoother(steps, process)
@@ -171,22 +178,33 @@ class Likelihood:
             posterior, tally = self.tally(setting, sites, plan)
             by_group, influence, windows = average_blocks(merged(tally, groups_per_average(tally)))
             return Loglik.of(posterior.log_integral + by_group.sum(), math.hypot(*influence.sum(axis=0)), windows)
-        posterior, paths = self._paths(setting, sites, plan.draws, plan.seed, "weights")
         least_ess = 0.9 * plan.draws if weights == "resampled" else 0.0
+        value, variance, log_weights = self._by_particles(setting, sites, plan, least_ess, "weights")
+        return Loglik.of(value, math.sqrt(variance), log_weights)
+
+    def unbiased(self, setting: Setting, reference: Sites, plan: Plan, *names: str) -> float:
+        """The log of an estimate by particle EIS. The sites start from `reference`, so that its law depends on the
+        setting alone, as a pseudo-marginal chain needs."""
+        at = self._approximate(setting, reference)
+        if not math.isfinite(at.bound):
+            at = self._approximate(setting, self.smoother.flat_sites())
+        if not math.isfinite(at.bound):
+            return -math.inf
+        at = self._iterate(at, _ROUGH, nearby=False)
+        for sites in (at.refitted, at.sites):
+            with suppress(InputError):
+                return self._by_particles(setting, sites, plan, 0.9 * plan.draws, *names)[0]
+        return -math.inf
+
+    def _by_particles(
+        self, setting: Setting, sites: Sites, plan: Plan, least_ess: float, *names: str
+    ) -> tuple[float, float, np.ndarray]:
+        posterior, paths = self._paths(setting, sites, plan.draws, plan.seed, *names)
         record = np.empty((max(2**18 // plan.draws, 1), plan.draws))
         work = np.zeros(plan.draws, np.int64), np.zeros((3, len(paths.real))), record
-        log_mean, variance, rounds = weigh_particles(
-            setting.densities,
-            posterior.sampler,
-            self._ys,
-            posterior.marginals,
-            sites,
-            paths,
-            plan.block,
-            least_ess,
-            *work,
-        )
-        return Loglik.of(posterior.log_integral + log_mean, math.sqrt(variance), record[:rounds])
+        seen = setting.densities, posterior.sampler, self._ys, posterior.marginals, sites
+        log_mean, variance, rounds = weigh_particles(*seen, paths, plan.block, least_ess, *work)
+        return posterior.log_integral + log_mean, variance, record[:rounds]
 
     def moments(self, at: Approximation, plan: Plan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Mean, sd and skewness of each signal's last coordinate given all the data, by time and series."""

@@ -8,9 +8,11 @@ from streamfilter.batch.adaptive_fit import Tuned, fit_adaptive
 from streamfilter.batch.choice import has_fine_clock, is_calibrated, lead
 from streamfilter.batch.diagnostics import diagnose
 from streamfilter.batch.fit import fit_model
+from streamfilter.batch.pmcmc import BayesianFit
 from streamfilter.batch.result import Fit
 from streamfilter.batch.sample import Sample
-from streamfilter.batch.warmup import STARTS
+from streamfilter.batch.tuning import Tuning
+from streamfilter.catalogue import PLAIN
 from streamfilter.errors import InputError
 from streamfilter.models.parameters import FitRecord
 from streamfilter.settings import Settings
@@ -53,26 +55,37 @@ def attempt(fitting: Callable[[], Fit[Any]], summarise: bool) -> Outcome:
         name: getattr(fit, name) for name in ("method", "observations", "converged", "notes", "loglik", "aic", "bic")
     }
     report |= {"weights": vars(fit.loglik), "estimates": estimates, "diagnostics": fit.diagnostics()}
+    if isinstance(fit, BayesianFit):
+        report["sampler"] = {"particles": fit.particles, "acceptance": fit.acceptance}
+        report["sampler"] |= {
+            name: {label: getattr(fit, name)[label] for label in estimates} for name in ("rhat", "ess")
+        }
     return Outcome(fit.model, _as_json(report), str(fit.summary()) if summarise else "")
 
 
 def fit_stream(
-    stream: str, sample: Sample, form: dict[str, Any], start: Any, settings: Settings, summarise: bool
+    stream: str,
+    sample: Sample,
+    form: dict[str, Any],
+    method: str | None,
+    start: Any,
+    settings: Settings,
+    summarise: bool,
 ) -> Outcome:
     """With the whole past in hand, the plain model stays unless the adaptive one is clearly better."""
-    max_sigma = settings.sigma_limit(stream)
+    max_sigma, named, models = settings.sigma_limit(stream), settings.named(stream), settings.models_of(stream)
 
     def fit_plain() -> Fit[Any]:
-        guess = STARTS[stream].model._guess(sample, **form)
+        guess = named.guess(sample) if named else PLAIN[stream].guess(sample, **form)
         known = start if guess._shares_form_with(start) else None
-        return fit_model(guess, sample, start=known, seed=settings.seed, max_sigma=max_sigma)
+        return fit_model(guess, sample, Tuning(method or guess._METHODS[0], settings.seed), max_sigma, start=known)
 
     try:
         sample = sample.estimable()
     except InputError as error:
         return Outcome(failure=str(error))
-    plain = Outcome() if settings.models == "adaptive" else attempt(fit_plain, summarise)
-    if settings.models == "plain":
+    plain = Outcome() if models == "adaptive" else attempt(fit_plain, summarise)
+    if models == "plain":
         return plain
     tuned = fit_adaptive(stream, sample, max_sigma)
     if plain.model and (stream != "durations" or has_fine_clock(sample.values)):

@@ -42,19 +42,19 @@ def fittable(bins: Bins, sectors: Mapping[str, str]) -> tuple[Bins, tuple[str | 
 
 class PanelJob(NamedTuple):
     names: tuple[str, ...]
-    sectors: tuple[str | None, ...]
+    sectors: tuple[str | None, ...] | None  # None leaves them to the data
     sample: Sample
     seasons: Seasons
     previous: FactorCounts | None
 
     def run(self) -> PanelParameters | None:
-        from streamfilter.batch.factor_fit import steadied_factors
+        from streamfilter.batch.factor_fit import found_sectors, steadied_factors
         from streamfilter.batch.factor_surface import Form
 
         try:
-            return PanelParameters(
-                steadied_factors(Form(self.names, self.sectors, True), self.sample, self.previous), dict(self.seasons)
-            )
+            sectors = found_sectors(self.sample, self.names) if self.sectors is None else self.sectors
+            model = steadied_factors(Form(self.names, sectors, True), self.sample, self.previous)
+            return PanelParameters(model, dict(self.seasons))
         except InputError:
             return None
 
@@ -62,7 +62,8 @@ class PanelJob(NamedTuple):
 class PanelHistory:
     """The latest bins, and each symbol's season from its whole past."""
 
-    def __init__(self, calendars: Mapping[str, Calendar], sectors: Mapping[str, str]) -> None:
+    def __init__(self, calendars: Mapping[str, Calendar], sectors: Mapping[str, str] | None) -> None:
+        """Without `sectors`, each fit finds its own."""
         self.count, self.calendars, self._sectors = 0, calendars, sectors
         self._parts: list[Bins] = []
         self._tallies: dict[str, SeasonTally] = {}
@@ -111,6 +112,7 @@ class PanelHistory:
     def job(self, previous: FactorCounts | None) -> PanelJob:
         past = self.recent(_CAPACITY)
         assert past
-        bins, sectors = fittable(past, self._sectors)
+        bins, sectors = fittable(past, self._sectors or {})
         seasons = {symbol: self._tallies[symbol].estimate().curve for symbol in bins.symbols}
-        return PanelJob(tuple(bins.symbols), sectors, as_sample(bins, seasons, self.calendars), seasons, previous)
+        sample, known = as_sample(bins, seasons, self.calendars), None if self._sectors is None else sectors
+        return PanelJob(tuple(bins.symbols), known, sample, seasons, previous)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamfilter.batch.likelihood import Likelihood
+from streamfilter.batch.particle_smoother import smooth_by_particles
 from streamfilter.batch.sample import Sample
 from streamfilter.batch.sites import Marginals
 from streamfilter.filters.eis import predicted_below, predicted_moments
@@ -20,6 +21,7 @@ from streamfilter.models.estimable import Estimable
 from streamfilter.models.support import LARGEST
 
 _HALVINGS = 44
+_FUTURE_DRAWS, _FUTURE_PATHS = 2**22, (256, 2**16)
 
 
 @kernel
@@ -71,34 +73,42 @@ def _gauge_bands(
     return bands
 
 
-def _table(columns: dict[str, np.ndarray], sample: Sample) -> Table:
-    return Table(tuple(columns), [each if sample.values.ndim > 1 else each.ravel() for each in columns.values()])
+def _table(columns: dict[str, np.ndarray], sample: Sample, parts: dict[str, np.ndarray], rows: Any) -> Table:
+    columns = {name: each if sample.values.ndim > 1 else each.ravel() for name, each in columns.items()} | parts
+    return Table(tuple(columns), [each[rows] for each in columns.values()])
 
 
-def _season(model: Estimable, offsets: np.ndarray) -> np.ndarray:
+def _season(model: Estimable, sample: Sample, offsets: np.ndarray) -> np.ndarray:
     """What shifts the signals beside the level, which a factor model keeps among its offsets."""
-    return offsets - model.level if model._series() else offsets[:, None]  # type: ignore[attr-defined]
+    return offsets - model.level if model._series() else sample.offsets[:, None]  # type: ignore[attr-defined]
 
 
-def smooth(model: Estimable, sample: Sample, alpha: float, draws: int, seed: int) -> Table:
+def _by_importance(model: Estimable, sample: Sample, alpha: float, draws: int, seed: int) -> tuple[Any, ...]:
+    """The signals' moments, the ends of the log scale's band, and the sampler."""
     likelihood, settled = Likelihood.of(model, sample)
     mean, sd, skewness = likelihood.moments(settled, likelihood.plan(settled, draws, seed))
-    reach, (densities, _, offsets), (_, gaussian, sampler) = (
-        NormalDist().inv_cdf(1 - alpha / 2),
-        settled.setting,
-        settled.posterior,
-    )
+    reach, gaussian = NormalDist().inv_cdf(1 - alpha / 2), settled.posterior.marginals
     lean = np.clip(skewness, -3 / reach, 3 / reach) * (reach**2 - 1) / 6 if reach > 1 else 0.0  # Cornish and Fisher
-    ends = [mean + sd * (lean + z) for z in (-reach, reach)]
     stretch = np.ones(gaussian.mean.shape)
     stretch[..., -1] = sd / np.sqrt(gaussian.covariance[..., -1, -1])
-    weighted = _known(gaussian, mean)._replace(
-        covariance=gaussian.covariance * stretch[..., None] * stretch[..., None, :]
-    )
-    season = _season(model, offsets)
-    columns = {"state_mean": mean - season, "state_sd": sd, "lower": ends[0] - season, "upper": ends[1] - season}
-    columns |= _gauge_bands(model, densities, weighted, ends) | {"season": season}
-    return _table(columns | model._parts(sample, sampler, mean - season), sample)
+    covariance = gaussian.covariance * stretch[..., None] * stretch[..., None, :]
+    ends = [mean + sd * (lean + z) for z in (-reach, reach)]
+    return _known(gaussian, mean)._replace(covariance=covariance), ends, settled.posterior.sampler
+
+
+def smooth(model: Estimable, sample: Sample, alpha: float, draws: int, seed: int, particles: int | None) -> Table:
+    """By importance sampling, or with so many `particles` by the particle smoother."""
+    sample, rows = model._pieces(sample)
+    setting, sampler = model._setting(sample), None
+    if particles:
+        marginals, ends = smooth_by_particles(setting, sample, alpha, particles, draws, seed)
+    else:
+        marginals, ends, sampler = _by_importance(model, sample, alpha, draws, seed)
+    season = _season(model, sample, setting.offsets)
+    state, sd = marginals.mean[..., -1] - season, np.sqrt(marginals.covariance[..., -1, -1])
+    columns = {"state_mean": state, "state_sd": sd, "lower": ends[0] - season, "upper": ends[1] - season}
+    columns |= _gauge_bands(model, setting.densities, marginals, ends) | {"season": season}
+    return _table(columns, sample, model._parts(sample, sampler, state), rows)
 
 
 def _quantile(
@@ -118,8 +128,22 @@ def _quantile(
     return (high + 0.0 if discrete else np.exp(high)).reshape(found["mean"].shape)
 
 
-def forecast(model: Estimable, sample: Sample, offsets: np.ndarray, alpha: float) -> Table:
-    """The future is a stretch of missing observations."""
+def _of_futures(model: Estimable, draws: dict[str, np.ndarray], alpha: float) -> Table:
+    shares, values = (0.5, alpha / 2, 1 - alpha / 2), draws["value"]
+    columns = {"mean": values.mean(axis=0), "variance": values.var(axis=0)}
+    columns |= dict(zip(("median", "lower", "upper"), np.quantile(values, shares, axis=0), strict=True))
+    columns |= {"state_mean": draws["state"].mean(axis=0), "state_sd": draws["state"].std(axis=0)}
+    for name in model._gauges():
+        columns[name] = draws[name].mean(axis=0)
+        columns[f"{name}_lower"], columns[f"{name}_upper"] = np.quantile(draws[name], shares[1:], axis=0)
+    return Table((*columns, "season"), [*columns.values(), draws["season"]])
+
+
+def forecast(model: Estimable, sample: Sample, offsets: np.ndarray, alpha: float, seed: int) -> Table:
+    """The future is a stretch of missing observations, or else is simulated."""
+    paths = int(np.clip(_FUTURE_DRAWS // len(offsets), *_FUTURE_PATHS))
+    if draws := model._futures(sample, offsets, paths, seed):
+        return _of_futures(model, draws, alpha)
     future = Sample.of_series(np.full(offsets.shape, np.nan), offsets)
     settled = Likelihood.of(model, Sample(*map(np.concatenate, zip(sample, future, strict=True))))[1]
     (origin, mean, covariance), ahead, densities = (
@@ -135,7 +159,7 @@ def forecast(model: Estimable, sample: Sample, offsets: np.ndarray, alpha: float
     columns = {name: found[name] for name in ("mean", "variance")}
     for name, share in (("median", 0.5), ("lower", alpha / 2), ("upper", 1 - alpha / 2)):
         columns[name] = _quantile(densities, marginals, found, model._SUPPORT.lowest, share)
-    season, reach = _season(model, settled.setting.offsets[ahead]), NormalDist().inv_cdf(1 - alpha / 2)
+    season, reach = _season(model, future, settled.setting.offsets[ahead]), NormalDist().inv_cdf(1 - alpha / 2)
     columns |= {"state_mean": state - season, "state_sd": sd}
     columns |= _gauge_bands(model, densities, marginals, [state - reach * sd, state + reach * sd]) | {"season": season}
-    return _table(columns, sample)
+    return _table(columns, sample, {}, slice(None))

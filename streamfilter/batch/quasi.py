@@ -9,14 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from streamfilter.batch.series_surface import SeriesSurface
+from streamfilter.batch.exact import ExactSurface
 from streamfilter.batch.sites import Sites
 from streamfilter.batch.state_smoother import StateSmoother
-from streamfilter.batch.surface import NUDGE
-from streamfilter.models.scd import SCD
 
 
-class QuasiSurface(SeriesSurface[SCD]):
+class QuasiSurface(ExactSurface):
     @cached_property
     def _logs(self) -> np.ndarray:
         return np.log(self.sample.values)
@@ -35,20 +33,10 @@ class QuasiSurface(SeriesSurface[SCD]):
         constant = 0.5 * len(flat) * math.log(2 * math.pi * noise) + self._logs.sum()
         return log_integral - constant, errors.ravel(), variances.ravel(), noise
 
-    def bound(self, free: np.ndarray, tolerance: float, nearby: bool = False) -> tuple[float, np.ndarray]:
-        value = self._filtered(free)[0]
-        rises = [self._filtered(free + nudge)[0] - value for nudge in np.eye(len(free)) * 1e-6]
-        return value, np.array(rises) / 1e-6
+    def _value(self, free: np.ndarray) -> float:
+        return self._filtered(free)[0]
 
     def _terms(self, free: np.ndarray) -> np.ndarray:
         _, errors, variances, noise = self._filtered(free)
         kept = 1 - variances / noise
         return 0.5 * (np.log(kept / noise) - errors**2 / (kept * noise))
-
-    def score_root(self, free: np.ndarray) -> np.ndarray:
-        """Its product with itself is the score's covariance, by Bartlett's window: skewed errors correlate scores."""
-        nudges = np.eye(len(free)) * NUDGE
-        scores = np.array([self._terms(free + nudge) - self._terms(free - nudge) for nudge in nudges]) / (2 * NUDGE)
-        window = math.ceil(2 * scores.shape[1] ** (1 / 3))
-        sums = np.pad(scores - scores.mean(axis=1, keepdims=True), ((0, 0), (window, window))).cumsum(axis=1)
-        return (sums[:, window:] - sums[:, :-window]) / math.sqrt(window)

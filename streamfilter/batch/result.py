@@ -16,11 +16,11 @@ from streamfilter.batch.surface import M, Parameter
 from streamfilter.batch.weights import Loglik
 from streamfilter.errors import InputError
 from streamfilter.filters.rows import Rows, Table
-from streamfilter.models.arrays import as_offsets, whole_number
+from streamfilter.models.arrays import as_offsets, one_of, whole_number
 from streamfilter.models.domains import PHI, SHAPE, SIGMA, Domain
 from streamfilter.models.estimable import MOST_DRAWS
 
-_ALPHA = Domain("between 1e-6 and 1", lambda x: 1e-6 <= x < 1, float, float, (0.0, 1.0), 0.0, 0.0)
+ALPHA = Domain("between 1e-6 and 1", lambda x: 1e-6 <= x < 1, float, float, (0.0, 1.0), 0.0, 0.0)
 _MOST_FORECASTS = 10**7  # steps × series
 
 
@@ -101,8 +101,15 @@ class Fit(Generic[M]):
         return ByName(self.model, ((each.parameter, each.mc_error) for each in self._estimates))
 
     def conf_int(self, alpha: float = 0.05) -> ByName:
-        alpha = _ALPHA.checked("alpha", alpha)
-        return ByName(self.model, ((each.parameter, each.interval(alpha)) for each in self._estimates))
+        alpha = ALPHA.checked("alpha", alpha)
+        return ByName(self.model, ((each.parameter, self._interval(each, alpha)) for each in self._estimates))
+
+    def _interval(self, estimate: Estimate, alpha: float) -> tuple[float, float]:
+        return estimate.interval(alpha)
+
+    def _tables(self) -> list[list[list[str]]]:
+        """More for the summary, each with a heading."""
+        return []
 
     @property
     def aic(self) -> float:
@@ -129,6 +136,8 @@ class Fit(Generic[M]):
         """The likelihood-ratio test of a fit that this one nests. It is conservative for a parameter on a boundary."""
         if "qml" in (self.method, restricted.method):
             raise InputError("quasi-likelihoods have no likelihood-ratio test")
+        if {"pmcmc", "eigen"} & {self.method, restricted.method}:
+            raise InputError("a likelihood-ratio test needs two maximum likelihood fits")
         if not np.array_equal(self._data.sample.values, restricted._data.sample.values, equal_nan=True):
             raise InputError("the two fits are of different observations")
         if restricted.parameters >= self.parameters:
@@ -147,10 +156,15 @@ class Fit(Generic[M]):
         }
         return by_series or diagnose(rows.pearson, rows.pit)
 
-    def smooth(self, alpha: float = 0.05, draws: int = 256) -> Table:
-        """The state at each time given all the data, with 1 − alpha bands, and what follows from it."""
-        draws = whole_number("draws", draws, 4, MOST_DRAWS)
-        return smooth(self.model, self._sample(), _ALPHA.checked("alpha", alpha), draws, self._data.seed)
+    def smooth(self, alpha: float = 0.05, draws: int = 256, method: str = "eis", particles: int = 1024) -> Table:
+        """The state at each time given all the data, with 1 − alpha bands, and what follows from it.
+
+        The `draws` are importance-sampled paths, or for method="particle" paths drawn back through the particles.
+        """
+        draws, alpha = whole_number("draws", draws, 4, MOST_DRAWS), ALPHA.checked("alpha", alpha)
+        by_particles = one_of("method", method, "eis", "particle") == "particle"
+        count = whole_number("particles", particles, 2, MOST_DRAWS) if by_particles else None
+        return smooth(self.model, self._sample(), alpha, draws, self._data.seed, count)
 
     def forecast(self, steps: int = 1, alpha: float = 0.05, regressors: Any = None, offsets: Any = None) -> Table:
         """The next observations, with 1 − alpha intervals. These take the parameters as known."""
@@ -161,7 +175,10 @@ class Fit(Generic[M]):
         shifts = as_offsets(offsets, np.zeros((steps, *sample.values.shape[1:])), self.model._series())
         future = design.future(steps, regressors)
         shifts = shifts + self._shifts(future) if design.labels() else shifts
-        return forecast(self.model, self._sample(), shifts, _ALPHA.checked("alpha", alpha))
+        return self._forecast(shifts, ALPHA.checked("alpha", alpha))
+
+    def _forecast(self, offsets: np.ndarray, alpha: float) -> Table:
+        return forecast(self.model, self._sample(), offsets, alpha, self._data.seed)
 
     def plot(self) -> Any:
         """A matplotlib figure of predictions, smoothed state, residuals and PIT, for up to six series."""
@@ -172,4 +189,4 @@ class Fit(Generic[M]):
     def summary(self, alpha: float = 0.05) -> str:
         from streamfilter.batch.summary import summary
 
-        return summary(self, _ALPHA.checked("alpha", alpha))
+        return summary(self, ALPHA.checked("alpha", alpha))

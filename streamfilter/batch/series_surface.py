@@ -1,7 +1,7 @@
 """The likelihood surface of a model of one series, with its regressors."""
 
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from streamfilter.batch.likelihood import Approximation, Likelihood
 from streamfilter.batch.sample import Sample
 from streamfilter.batch.sites import Sites
 from streamfilter.batch.smoother import Posterior
-from streamfilter.batch.state_smoother import StateSmoother
 from streamfilter.batch.surface import NUDGE, Parameter, Surface, offset_slopes
 from streamfilter.errors import InputError
 from streamfilter.filters.eis import eis_loglik
-from streamfilter.models.domains import COEFFICIENT, CORRELATION, LEVEL, PHI, SIGMA, WIDEST_STATE, Domain
+from streamfilter.models.domains import COEFFICIENT, LEVEL, OF_DENSITIES, PHI, SIGMA, WIDEST_STATE, Domain
 from streamfilter.models.estimable import Setting
 from streamfilter.models.model import Model
+from streamfilter.models.process import Process
 
 S = TypeVar("S", bound=Model)
 
@@ -34,34 +34,35 @@ class SeriesSurface(Surface[S]):
 
     def __init__(self, template: S, sample: Sample, max_sigma: float | None, design: Design | None = None) -> None:
         design = design or Design.none(len(sample.steps))
-        self._template, self.sample = template, sample.observed()
+        self._template, self.sample = template, template._pieces(sample)[0].observed()
         self._columns, self._centre, self._unmix = design.whitened(sample.seen())
         estimates = template._estimates()
         self._values = [value for *_, value in estimates]
         self._estimated = [i for i, (_, domain, value) in enumerate(estimates) if value or not domain.optional]
         own = [_parameter(*estimates[i][:2]) for i in self._estimated]
         parameters = own + [Parameter(*label, COEFFICIENT) for label in design.labels()]
-        scale = np.array([each.domain.coarseness for each in parameters]) * 2 / math.sqrt(len(self.sample.steps))
-        super().__init__(parameters, Likelihood(self.sample, template._process()), scale)
-        self._phis, self._sigmas, correlations = (
-            [i for i, each in enumerate(own) if each.domain is kind] for kind in (PHI, SIGMA, CORRELATION)
-        )
-        self._dynamics = self._phis + self._sigmas + correlations
-        self._shapes = [i for i in range(1, len(own)) if i not in self._dynamics]
+        scale = np.array([each.domain.coarseness for each in parameters]) * 2 / math.sqrt(sample.observations)
+        super().__init__(parameters, Likelihood(self.sample, template._setting(self.sample).process), scale)
+        self._phis, self._sigmas = ([i for i, each in enumerate(own) if each.domain is kind] for kind in (PHI, SIGMA))
+        self._shapes = [i for i, each in enumerate(own) if each.domain in OF_DENSITIES]
+        self._dynamics = [i for i, each in enumerate(own) if i not in self._shapes and each.domain is not LEVEL]
         if max_sigma is not None:
             self.capped[self._sigmas] = True
             self.highest[self._sigmas] = min(SIGMA.to_free(max_sigma), SIGMA.search[1])
 
     def locate(self, model: S) -> np.ndarray:
         estimates, free = model._estimates(), np.zeros(len(self.parameters))
-        free[: len(self._estimated)] = [estimates[i][1].start(estimates[i][2]) for i in self._estimated]
+        searched = model._as_searched([value for *_, value in estimates])
+        free[: len(self._estimated)] = [estimates[i][1].start(searched[i]) for i in self._estimated]
         return self.inside(free)
 
-    def with_dynamics(self, free: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """`other`, with the coefficients of `free`."""
-        return np.concatenate((other[: len(self._estimated)], free[len(self._estimated) :]))
+    def rivals(self, found: np.ndarray, guess: np.ndarray) -> list[np.ndarray]:
+        """Starts on other hills than the one `found`, with its coefficients."""
+        own = self._template._rivals()
+        others = [self.quickened(guess) if self._is_slow(found) else guess] if own is None else map(self.locate, own)
+        return [np.concatenate((other[: len(self._estimated)], found[len(self._estimated) :])) for other in others]
 
-    def is_slow(self, free: np.ndarray) -> bool:
+    def _is_slow(self, free: np.ndarray) -> bool:
         return bool(free[self._phis].min() > PHI.to_free(0.7))
 
     def quickened(self, free: np.ndarray) -> np.ndarray:
@@ -75,7 +76,7 @@ class SeriesSurface(Surface[S]):
         values = [each.domain.from_free(x) for each, x in zip(self.parameters, free.tolist(), strict=True)]
         for phi, sigma in zip(self._phis, self._sigmas, strict=True):
             values[sigma] = min(values[sigma], 0.999 * WIDEST_STATE * math.sqrt(1 - values[phi] ** 2))
-        return values
+        return self._template._from_searched(values)
 
     def _with(self, natural: list[float]) -> S:
         found = dict(zip(self._estimated, natural, strict=False))
@@ -89,7 +90,7 @@ class SeriesSurface(Surface[S]):
 
     def model(self, free: np.ndarray) -> S:
         values = self._reported(free)
-        if not LEVEL.allows(values[0]):
+        if self._columns.size and not LEVEL.allows(values[0]):
             raise InputError(f"the level, where all regressors are 0, would be {values[0]:.4g}: centre the regressors")
         return self._with(values.tolist())
 
@@ -99,7 +100,7 @@ class SeriesSurface(Surface[S]):
         return self.parameters, values, np.array(rises).T
 
     def faults(self, free: np.ndarray) -> list[str]:
-        too_wide = max(self._with(self._natural(free))._latent().stationary_sd()) > 0.99 * WIDEST_STATE
+        too_wide = self._with(self._natural(free))._state_sd() > 0.99 * WIDEST_STATE
         return ["the state's sd ended at the edge of its range"] * too_wide
 
     def setting(self, free: np.ndarray) -> Setting:
@@ -111,6 +112,8 @@ class SeriesSurface(Surface[S]):
     def height(self, free: np.ndarray) -> float:
         """The one-step EIS filter's log-likelihood."""
         densities, process, offsets = self.setting(free)
+        if not isinstance(process, Process):
+            return self._with(self._natural(free)).filter()._run(*self.sample._replace(offsets=offsets)).loglik
         return eis_loglik(densities.kind, process, self.sample.values, self.sample.steps, offsets)
 
     def filtered(self, free: np.ndarray) -> tuple[float, np.ndarray]:
@@ -126,11 +129,13 @@ class SeriesSurface(Surface[S]):
 
     def _integral_slope(self, free: np.ndarray, sites: Sites, posterior: Posterior) -> np.ndarray:
         gradient, by_offset = np.zeros(len(free)), offset_slopes(sites, posterior)[:, 0]
-        gradient[0], gradient[len(self._estimated) :] = by_offset.sum(), by_offset @ self._columns
-        smoother, offsets = self.likelihood.smoother, self.setting(free).offsets
-        assert isinstance(smoother, StateSmoother)
+        gradient[0] = by_offset.sum()
+        if self._columns.size:
+            gradient[len(self._estimated) :] = by_offset @ self._columns
+        smoother: Any = self.likelihood.smoother
+        offsets = self.setting(free).offsets
         for i in self._dynamics:
-            log_integral, _ = smoother.filter(self._nudged(free, i)._process(), offsets, sites)
+            log_integral, _ = smoother.filter(self._nudged(free, i)._setting(self.sample).process, offsets, sites)
             gradient[i] = (log_integral - posterior.log_integral) / NUDGE
         return gradient
 

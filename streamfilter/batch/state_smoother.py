@@ -1,4 +1,4 @@
-"""The Kalman smoother for one series whose signal is the whole state, of one or two dimensions."""
+"""The Kalman smoother for one series with a state of one or two dimensions."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,7 @@ from streamfilter.kernels.matrix import (
 )
 from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
 from streamfilter.kernels.value import F64
-from streamfilter.models.process import Process, over
+from streamfilter.models.process import Process, as_state, over, signal_part
 
 
 @traced
@@ -43,6 +43,7 @@ class Steps(NamedTuple):
     """The law of each state given the next."""
 
     origin: tuple[float, ...]
+    signal: tuple[float, ...]
     gain: np.ndarray  # on the next state's deviation from its mean
     residual: np.ndarray  # covariance
 
@@ -60,21 +61,31 @@ class Steps(NamedTuple):
         noise = cholesky(read(self.residual, t, square)) @ _doubled(load_points(shocks, start, vector))
         deviation = read(self.gain, t, square) @ load_points(state, start, vector) + noise
         store_points(state, start, deviation)
-        store_points(signals[0], start, deviation)
+        store_points(signals[0], start, signal_part(self.signal, deviation))
         return filled(last(deviation), 0.0)
 
 
 @kernel
 def _kalman(
-    process: Process, steps: np.ndarray, offsets: np.ndarray, sites: Sites, out: Marginals, back: Steps, smooth: bool
+    process: Process,
+    steps: np.ndarray,
+    offsets: np.ndarray,
+    sites: Sites,
+    out: Marginals,
+    back: Steps,
+    means: np.ndarray,
+    smooth: bool,
 ) -> float:
+    """`means` and `back` hold the filtered states until the backward pass."""
+    vector = matrix(process.signal)
     level, one_step = matrix(process.level), over(process, 1)
     mean: Matrix = zeros(level)  # of θ − level
     covariance, log_integral = matrix(process.stationary), 0.0
     for t in range(len(steps)):
         transition, noise = one_step if steps[t] == 1 else over(process, steps[t])
         mean, covariance = transition @ mean, sandwich(transition, covariance) + noise
-        linear, precision = read(sites.linear, t, level), read(sites.precision, t, noise)
+        linear = as_state(level, read(sites.linear, t, vector))
+        precision = as_state(level, read(sites.precision, t, outer(vector, vector)))
         tightening = identity(noise) + covariance @ precision
         if not (determinant(tightening) > 0.01 and inner(tightening, identity(noise)) > 0):
             return -math.inf
@@ -85,22 +96,23 @@ def _kalman(
         move = covariance @ slope
         log_integral += log_site(linear, precision, signal) + 0.5 * (inner(slope, move) - log(determinant(tightening)))
         mean = mean + move
-        write(out.mean, t, signal + move)
-        write(out.covariance, t, covariance)
+        write(out.mean, t, signal_part(process.signal, signal + move))
+        write(out.covariance, t, signal_part(process.signal, covariance))
+        if smooth:
+            write(means, t, mean)
+            write(back.residual, t, covariance)
     if not smooth:
         return log_integral
     write(back.gain, len(steps) - 1, zeros(covariance))
-    write(back.residual, len(steps) - 1, covariance)
     for t in range(len(steps) - 2, -1, -1):
         transition, noise = one_step if steps[t + 1] == 1 else over(process, steps[t + 1])
-        centre = add_to_last(level, offsets[t])
-        filtered_mean, filtered = read(out.mean, t, level) - centre, read(out.covariance, t, noise)
+        filtered_mean, filtered = read(means, t, level), read(back.residual, t, noise)
         gain = filtered @ transposed(transition) @ inverse(sandwich(transition, filtered) + noise)
         residual = sandwich(identity(noise) - gain @ transition, filtered) + sandwich(gain, noise)
         mean = filtered_mean + gain @ (mean - transition @ filtered_mean)
         covariance = residual + sandwich(gain, covariance)
-        write(out.mean, t, centre + mean)
-        write(out.covariance, t, covariance)
+        write(out.mean, t, signal_part(process.signal, add_to_last(level, offsets[t]) + mean))
+        write(out.covariance, t, signal_part(process.signal, covariance))
         write(back.gain, t, gain)
         write(back.residual, t, residual)
     return log_integral
@@ -108,23 +120,23 @@ def _kalman(
 
 class StateSmoother:
     def __init__(self, steps: np.ndarray, process: Process) -> None:
-        self._steps, dimension = steps, len(process.level)
-        self._vectors, self._squares = (len(steps), 1, dimension), (len(steps), 1, dimension, dimension)
-        self._back = Steps((0.0,) * dimension, *np.empty((2, len(steps), dimension, dimension)))
-        self._filtered = self._new_marginals()
+        self._steps, dimension, seen = steps, len(process.level), len(process.signal)
+        self._vectors, self._squares = (len(steps), 1, seen), (len(steps), 1, seen, seen)
+        self._back = Steps((0.0,) * dimension, process.signal, *np.empty((2, len(steps), dimension, dimension)))
+        self._filtered, self._means = self._new_marginals(), np.empty((len(steps), dimension))
 
     def _new_marginals(self) -> Marginals:
-        return Marginals(self._back.origin, np.empty(self._vectors), np.empty(self._squares))
+        return Marginals(self._back.signal, np.empty(self._vectors), np.empty(self._squares))
 
     def flat_sites(self) -> Sites:
         return Sites(np.zeros(self._vectors), np.zeros(self._squares))
 
     def smooth(self, process: Process, offsets: np.ndarray, sites: Sites, nearby: bool) -> Posterior:
         marginals = self._new_marginals()
-        return Posterior(
-            _kalman(process, self._steps, offsets, sites, marginals, self._back, True), marginals, self._back
-        )
+        log_integral = _kalman(process, self._steps, offsets, sites, marginals, self._back, self._means, True)
+        return Posterior(log_integral, marginals, self._back)
 
     def filter(self, process: Process, offsets: np.ndarray, sites: Sites) -> tuple[float, Marginals]:
         """The log integral, and each signal's law given the sites up to its own; good until the next call."""
-        return _kalman(process, self._steps, offsets, sites, self._filtered, self._back, False), self._filtered
+        out = self._filtered
+        return _kalman(process, self._steps, offsets, sites, out, self._back, self._means, False), out

@@ -9,7 +9,15 @@ from streamfilter.batch.diagnostics import LAGS, Diagnostics, Test
 from streamfilter.batch.result import Estimate, Fit
 from streamfilter.models.factor_counts import FactorCounts
 
-METHODS = {"eis": "ML-EIS", "nais": "ML-NAIS", "qml": "Kalman QML"}
+_METHODS = {  # and where the standard errors come from
+    "eis": ("ML-EIS", "Hessian"),
+    "nais": ("ML-NAIS", "Hessian"),
+    "qml": ("Kalman QML", "sandwich"),
+    "ml": ("ML", "sandwich"),
+    "smooth-pf": ("smooth particle ML", "Hessian"),
+    "pmcmc": ("particle MCMC", "posterior"),
+    "eigen": ("eigen-analysis", "sandwich"),
+}
 _WIDTH = 88
 
 
@@ -45,11 +53,11 @@ def _heading(fit: Fit[Any]) -> list[str]:
     loglik, model = fit.loglik, fit.model
     left = {
         "Model": type(model).__name__ + (f", {model.errors}" if hasattr(model, "errors") else ""),
-        "Method": METHODS[fit.method],
+        "Method": _METHODS[fit.method][0],
         "No. Observations": str(fit.observations),
         "No. Parameters": str(fit.parameters),
         "Outcome": "converged" if fit.converged else "NOT converged",
-        "Covariance Type": "sandwich" if fit.method == "qml" else "Hessian",
+        "Covariance Type": _METHODS[fit.method][1],
     }
     right = {
         "Quasi " * (fit.method == "qml") + "Log-Likelihood": f"{loglik:.3f}",
@@ -58,22 +66,21 @@ def _heading(fit: Fit[Any]) -> list[str]:
     }
     if loglik.draws:
         right[f"MC std err ({loglik.draws} draws)"] = f"{loglik.stderr:.3f}"
-        right["Weights: effective share"], right["Weights: Pareto shape"] = (
-            f"{loglik.ess:.3f}",
-            f"{loglik.tail_shape:.2f}",
-        )
+        right["Weights: effective share"] = f"{loglik.ess:.3f}"
+    if math.isfinite(loglik.tail_shape):
+        right["Weights: Pareto shape"] = f"{loglik.tail_shape:.2f}"
     half = _WIDTH // 2 - 2
     columns = ([f"{name}:{value:>{half - len(name) - 1}}" for name, value in side.items()] for side in (left, right))
     return [f"{one}    {other}".rstrip() for one, other in zip_longest(*columns, fillvalue="")]
 
 
-def _estimate(estimate: Estimate, alpha: float) -> list[str]:
+def _estimate(fit: Fit[Any], estimate: Estimate, alpha: float) -> list[str]:
     parameter, value, stderr, mc_error = estimate
     if not stderr > 0:
         return [parameter.label, f"{value:.6g}", "fixed" if stderr == 0 else "none", *[""] * 5]
-    z, (low, high) = value / stderr, estimate.interval(alpha)
+    z, (low, high) = value / stderr, fit._interval(estimate, alpha)
     figures = f"{stderr:#.3g}", f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}", f"{low:.5g}", f"{high:.5g}"
-    return [parameter.label, f"{value:.6g}", *figures, f"{mc_error:.1e}" if mc_error else ""]
+    return [parameter.label, f"{value:.6g}", *figures, f"{mc_error:.1e}" if mc_error > 0 else ""]
 
 
 def _diagnostics(by_series: dict[str, Diagnostics]) -> list[str]:
@@ -96,14 +103,33 @@ def _shares(model: FactorCounts) -> list[str]:
     return _grid([["Share of the variance of log intensity", *shares], *rows])
 
 
-def summary(fit: Fit[Any], alpha: float) -> Summary:
-    heading = ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "MC err"]
+def _posterior(fit: Any, estimate: Estimate, alpha: float) -> list[str]:
+    label, (low, high) = estimate.parameter.label, fit._interval(estimate, alpha)
+    if not estimate.stderr:
+        return [label, f"{estimate.value:.6g}", "fixed", *[""] * 5]
+    figures = f"{estimate.stderr:#.3g}", f"{low:.5g}", f"{high:.5g}", f"{estimate.mc_error:.1e}"
+    return [label, f"{estimate.value:.6g}", *figures, f"{fit.ess[label]:.0f}", f"{fit.rhat[label]:.3f}"]
+
+
+def _estimates(fit: Fit[Any], alpha: float) -> list[str]:
     order = {name: place for place, name in enumerate(dict.fromkeys(each.parameter.name for each in fit._estimates))}
     estimates = sorted(fit._estimates, key=lambda each: order[each.parameter.name])
+    ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    if fit.method == "pmcmc":
+        heading = ["", "mean", "sd", *ends, "MC err", "ESS", "R-hat"]
+        return _grid([heading, *(_posterior(fit, each, alpha) for each in estimates)])
+    heading = ["", "coef", "std err", "z", "P>|z|", *ends, "MC err"]
+    return _grid([heading, *(_estimate(fit, each, alpha) for each in estimates)])
+
+
+def summary(fit: Fit[Any], alpha: float) -> Summary:
     lines = [f"{type(fit.model).__name__} Results".center(_WIDTH).rstrip(), "=" * _WIDTH, *_heading(fit), "=" * _WIDTH]
-    lines += _grid([heading, *(_estimate(each, alpha) for each in estimates)])
-    if isinstance(fit.model, FactorCounts):
-        lines += _shares(fit.model) + _diagnostics(fit.diagnostics())
+    lines += _estimates(fit, alpha)
+    for rows in fit._tables():
+        lines += _grid(rows)
+    if fit.model._series():
+        lines += _shares(fit.model) if isinstance(fit.model, FactorCounts) else []
+        lines += _diagnostics(fit.diagnostics())
     else:
         found = fit.diagnostics()
         lines += [

@@ -95,6 +95,10 @@ class Surface(Generic[M]):
     def remarks(self, free: np.ndarray, sds: np.ndarray) -> list[str]:
         return []
 
+    def estimate(self, free: np.ndarray, reference: Sites, plan: Plan, *names: str) -> float:
+        """The log of an unbiased estimate of the likelihood. Each set of `names` has random numbers of its own."""
+        return self.likelihood.unbiased(self.setting(free), reference, plan, *names)
+
     def probes(self, free: np.ndarray, lengths: np.ndarray | float) -> np.ndarray:
         """A row of steps for each probe, each turned so as to stay inside."""
         steps = self.signs * lengths

@@ -1,6 +1,7 @@
 """Fitting all three streams of every symbol in a set of files, and the factor model of their counts."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -8,13 +9,16 @@ from streamfilter.aggregate.market import Market
 from streamfilter.aggregate.observe import STREAMS
 from streamfilter.aggregate.panel import Panel, stacked
 from streamfilter.aggregate.season import Season
-from streamfilter.batch.factor_fit import fit_factors
+from streamfilter.batch.factor_fit import fit_factors, found_sectors
 from streamfilter.batch.factor_smoother import stored_per_step
 from streamfilter.batch.factor_surface import Form
 from streamfilter.batch.history import History
 from streamfilter.batch.outcome import Outcome, attempt, fit_stream
 from streamfilter.batch.panel_history import as_sample, fittable
+from streamfilter.batch.tuning import Tuning
+from streamfilter.errors import InputError
 from streamfilter.models.parameters import FACTORS, FactorParameters, StreamParameters, SymbolParameters
+from streamfilter.settings import MOST_SECTORS
 from streamfilter.trades import Trades
 from streamfilter.workers import run_all
 
@@ -25,26 +29,33 @@ _OVERHEAD = 2000  # what any fit costs, in observations
 _Job: TypeAlias = tuple[Callable[[], Outcome], int]  # and its cost
 
 
+def histories_of(
+    market: Market, batches: Iterable[Trades], recent: int = 1, panel: Panel | None = None
+) -> dict[tuple[str, str], History]:
+    """By symbol and stream."""
+    histories: dict[tuple[str, str], History] = {}
+    for symbol, observations in market.read_all(batches):
+        key = symbol, observations.stream
+        if key not in histories or histories[key].tick != observations.tick:
+            histories[key] = History(key[1], market.tapes[symbol].calendar, CAPACITY, observations.tick, recent)
+        histories[key].add(observations)
+        if panel and observations.stream == "counts":
+            panel.add(symbol, observations)
+    return histories
+
+
 class MarketFit:
     """Reads trades into `market`, fits them, and leaves the result in its parameters. Those it had are the starts."""
 
-    def __init__(self, market: Market, forms: dict[str, dict[str, Any]]) -> None:
-        self._market, self._forms = market, forms
+    def __init__(self, market: Market, forms: dict[str, dict[str, Any]], methods: dict[str, str]) -> None:
+        self._market, self._forms, self._methods = market, forms, methods
         self._histories: dict[tuple[str, str], History] = {}
         wanted = market.parameters.uses_factors(market.settings)
         self._panel = Panel(market.parameters.bin_ns, _PANEL_BINS) if wanted else None
         self.seasons: dict[tuple[str, str], Season] = {}
 
     def read(self, batches: Iterable[Trades]) -> None:
-        for symbol, observations in self._market.read_all(batches):
-            key = symbol, observations.stream
-            if key not in self._histories or self._histories[key].tick != observations.tick:
-                self._histories[key] = History(
-                    observations.stream, self._market.tapes[symbol].calendar, CAPACITY, observations.tick
-                )
-            self._histories[key].add(observations)
-            if self._panel and observations.stream == "counts":
-                self._panel.add(symbol, observations)
+        self._histories = histories_of(self._market, batches, panel=self._panel)
 
     def run(self, workers: int, summarise: bool, progress: Callable[[float], None]) -> dict[tuple[str, str], Outcome]:
         """By symbol and stream. The results do not depend on the number of workers."""
@@ -67,19 +78,32 @@ class MarketFit:
         self.seasons[symbol, stream] = season = history.season()
         sample, stored = history.sample(season), self._market.parameters.stream(symbol, stream)
         form, start = self._forms.get(stream, {}), stored.model if stored else None
-        return partial(fit_stream, stream, sample, form, start, settings, summarise), len(sample.steps)
+        method = self._methods.get(stream)
+        return partial(fit_stream, stream, sample, form, method, start, settings, summarise), len(sample.steps)
 
     def _factor_job(self, panel: Panel, summarise: bool) -> _Job | None:
         market, stored = self._market, self._market.parameters.factors
         sectors = market.settings.sectors or (stored.sectors() if stored else {})
-        room = _PANEL_MEMORY // stored_per_step(len(market.tapes), 1 + len(set(sectors.values())))
+        count = (
+            min(MOST_SECTORS, len(market.tapes) // 2) if market.settings.finds_sectors else len(set(sectors.values()))
+        )
+        room = _PANEL_MEMORY // stored_per_step(len(market.tapes), 1 + count)
         if not (parts := list(panel.take(latest=min(_PANEL_BINS, room)))):
             return None
         bins, labels = fittable(stacked(parts), sectors)
         seasons = {symbol: self.seasons[symbol, "counts"].curve for symbol in bins.symbols}
         sample = as_sample(bins, seasons, {symbol: tape.calendar for symbol, tape in market.tapes.items()})
+        if market.settings.finds_sectors:
+            with suppress(InputError):  # the fit then says what is wrong
+                labels = found_sectors(sample, tuple(bins.symbols))
         form, start = Form(tuple(bins.symbols), labels, negbin=True), stored.model if stored else None
-        fitting = partial(fit_factors, form, sample, "nais", 64, market.settings.seed, start)
+        fitting = partial(
+            fit_factors,
+            form,
+            sample,
+            Tuning(self._methods.get("factors", "nais"), market.settings.seed, draws=64),
+            start,
+        )
         return partial(attempt, fitting, summarise), 4 * sample.values.size
 
     def _store(self, outcomes: dict[tuple[str, str], Outcome]) -> None:

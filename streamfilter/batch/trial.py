@@ -24,7 +24,9 @@ def _judged(challenger: Any, gain: float | None) -> Verdict:
 
 
 def refit_stream(past: History, incumbent: StreamParameters | None, settings: Settings) -> Verdict:
-    """It uses up `past`. A first fit has no rival, and sees all of it."""
+    """It uses up `past`. A first fit has no rival, and sees all of it; nor has one of a model that was named."""
+    if incumbent and (named := settings.named(past.stream)) and not named.describes(incumbent.model):
+        incumbent = None
     held = past.hold_out() if incumbent else None
     if not (challenger := Job.of(past, incumbent, settings, keep_season=True).run()):
         return Verdict("unfittable")

@@ -7,6 +7,7 @@ from streamfilter.batch.adaptive_fit import fit_adaptive
 from streamfilter.batch.choice import has_fine_clock, is_calibrated, lead
 from streamfilter.batch.history import History
 from streamfilter.batch.sample import Sample
+from streamfilter.catalogue import PLAIN, Entry
 from streamfilter.errors import InputError
 from streamfilter.models.adaptive import Adaptive
 from streamfilter.models.counts import Counts
@@ -42,12 +43,14 @@ class Job(NamedTuple):
     max_sigma: float | None
     models: str
     method: str
+    plain: Entry
 
     @classmethod
     def of(
         cls, past: History, previous: StreamParameters | None, settings: Settings, keep_season: bool = False
     ) -> Self:
-        season, choices = past.season(), (settings.sigma_limit(past.stream), settings.models, settings.method)
+        season, plain = past.season(), settings.named(past.stream) or PLAIN[past.stream]
+        choices = settings.sigma_limit(past.stream), settings.models_of(past.stream), settings.method, plain
         start = previous.model if previous else None
         if previous and keep_season:  # a past too short to show a season is no evidence against one
             season = Season(season.curve or previous.season, season.weekdays or previous.weekdays)
@@ -66,7 +69,7 @@ class Job(NamedTuple):
         changes and counts get no trial: a short past can favour them, and their thin tails then raise false alarms."""
         sample, rows = self.sample, None
         if self.models == "auto" and self.stream == "durations" and has_fine_clock(sample.values):
-            if isinstance(self.previous, Model) and is_calibrated(self.previous.filter()._run(*sample)):
+            if isinstance(self.previous, SCD) and is_calibrated(self.previous.filter()._run(*sample)):
                 return self._plain(sample) or self.previous
             if self.trial and (rival := self._plain(sample.part(slice(len(sample.values) // 2)))):
                 rows = rival.filter()._run(*sample)
@@ -77,19 +80,19 @@ class Job(NamedTuple):
 
     def _plain(self, sample: Sample) -> Model | None:
         from streamfilter.batch.climb import steadied  # scipy's optimisers are slow to import
-        from streamfilter.batch.series_surface import SeriesSurface
+        from streamfilter.batch.exact import surface_of
 
         try:
-            guess = STARTS[self.stream].model._guess(sample.estimable())
-            surface = SeriesSurface(guess, sample, self.max_sigma)
-            is_alike = isinstance(self.previous, Model) and _labels(self.previous) == _labels(guess)
+            guess = self.plain.guess(sample.estimable())
+            surface = surface_of(guess, sample, self.max_sigma)
+            is_alike = type(self.previous) is type(guess) and _labels(self.previous) == _labels(guess)
             start: Any = self.previous if is_alike else guess
             return surface.model(steadied(surface, surface.locate(guess), surface.locate(start)))
         except InputError:
             return None
 
 
-def _labels(model: Model) -> list[str]:
+def _labels(model: Any) -> list[str]:
     return [label for label, *_ in model._estimates()]
 
 

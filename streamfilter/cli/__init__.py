@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from streamfilter import __version__
+from streamfilter.cli.compare_command import compare
 from streamfilter.cli.download_command import download
 from streamfilter.cli.evaluate_command import evaluate
 from streamfilter.cli.file_commands import inspect, replay, report, simulate
@@ -37,7 +38,21 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, run, check, parameters, rollback, replay, evaluate, inspect, fit, report, download, simulate],
+    commands=[
+        demo,
+        run,
+        check,
+        parameters,
+        rollback,
+        replay,
+        evaluate,
+        compare,
+        inspect,
+        fit,
+        report,
+        download,
+        simulate,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, prog_name="streamfilter")

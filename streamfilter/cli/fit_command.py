@@ -1,12 +1,14 @@
 """The fit command."""
 
 import json
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
+from streamfilter.catalogue import FIT_METHODS, JOINT, MODELS, PLAIN, stream_of
 from streamfilter.cli import file_options, options
 from streamfilter.errors import InputError
 from streamfilter.settings import Settings
@@ -19,6 +21,12 @@ from streamfilter.settings import Settings
     "--params", type=options.PATH, help="An earlier parameter file to start from. Its other symbols are kept."
 )
 @options.models
+@click.option(
+    "--method",
+    "estimator",
+    type=click.Choice(FIT_METHODS, case_sensitive=False),
+    help="How to fit the models named by --model, or else each plain model that has this method.  [default: its own]",
+)
 @click.option(
     "--durations",
     type=click.Choice(["weibull", "gamma"]),
@@ -41,7 +49,7 @@ from streamfilter.settings import Settings
     help="Tick changes of 0: more of them, as they come, traded against those of ±1, or the first and the third.",
 )
 @options.factors
-@click.option("--jobs", type=click.IntRange(1, 1024), help="Processes to fit in.  [default: one for each core]")
+@options.jobs
 @click.option("--summary", "summarise", is_flag=True, help="Print each fit's whole summary.")
 @options.as_json
 @file_options.reading
@@ -52,6 +60,7 @@ def fit(
     paths: tuple[Path, ...],
     out: Path,
     params: Path | None,
+    estimator: str | None,
     durations: str,
     skellam: str,
     zeros: str,
@@ -70,7 +79,12 @@ def fit(
     from streamfilter.workers import cores
 
     given = click.get_current_context().get_parameter_source
-    if named := [name for name in ("durations", "skellam", "zeros") if given(name) != ParameterSource.DEFAULT]:
+    named = [name for name in ("durations", "skellam", "zeros") if given(name) != ParameterSource.DEFAULT]
+    for flag, name in product(named, chosen["model"]):
+        if stream_of(name) == ("durations" if flag == "durations" else "ticks"):
+            raise InputError(f"--{flag} cannot go with --model {name}, which names that stream's model too")
+    methods = _methods(estimator, chosen["model"]) if estimator else {}
+    if named := named + ["method"] * bool(estimator and not chosen["model"]):
         if chosen["models"] == "adaptive":
             raise InputError(f"--{named[0]} names a plain model, so it cannot go with --models adaptive")
         chosen["models"] = chosen["models"] if given("models") != ParameterSource.DEFAULT else "plain"
@@ -81,7 +95,7 @@ def fit(
 
     def read(batches: Any) -> tuple[Market, MarketFit]:
         market = Market(settings, parameters)
-        (fitting := MarketFit(market, {"durations": {"errors": durations}, "ticks": ticks})).read(batches)
+        (fitting := MarketFit(market, {"durations": {"errors": durations}, "ticks": ticks}, methods)).read(batches)
         return market, fitting
 
     with staged([out], source.paths) as (draft,):
@@ -100,3 +114,17 @@ def fit(
     fit_display.warn_of_fits(outcomes, market.parameters, settings)
     if not as_json:
         fit_display.show_fits(outcomes, fitting.seasons, out)
+
+
+def _methods(method: str, names: tuple[str, ...]) -> dict[str, str]:
+    """By stream, or under "factors"."""
+    methods = {}
+    for name in names:
+        plain = MODELS[name].kind()._METHODS if name in MODELS and MODELS[name].maker else ()
+        known = ("nais", "eis", "pmcmc") if name in JOINT else plain
+        if method not in known:
+            raise InputError(f"--model {name} has no --method {method}{'; it has ' * bool(known)}{', '.join(known)}")
+        methods["factors" if name in JOINT else stream_of(name)] = method
+    if not (methods := methods or {stream: method for stream, each in PLAIN.items() if method in each.kind()._METHODS}):
+        raise InputError(f"--method {method} belongs to the ACD models: name one, as in --model acd")
+    return methods

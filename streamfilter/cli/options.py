@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 import click
 
+from streamfilter.catalogue import JOINT, MODELS
 from streamfilter.clock import parse_span, zone
-from streamfilter.settings import DEFAULT_FALSE_ALARMS, DEFAULT_MAX_SIGMA, MOST_SECTORS
+from streamfilter.settings import DEFAULT_FALSE_ALARMS, DEFAULT_MAX_SIGMA, FILTERS, MOST_SECTORS
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)
@@ -55,6 +56,8 @@ def parse_value(option: click.Parameter, value: Any) -> Any:
     if isinstance(value, dict) and option.multiple:
         pairs = ((name, ",".join(map(str, x)) if isinstance(x, list | tuple) else x) for name, x in value.items())
         texts = [f"{name}={each}".removeprefix("*=") for name, each in pairs]
+    elif isinstance(value, list | tuple) and option.name == "model":
+        texts = list(value)
     elif isinstance(value, bool) or not isinstance(value, str | Real):
         raise ValueError(f"must be {'a table, ' * option.multiple}text or a number, not {value!r}")
     try:
@@ -123,6 +126,18 @@ def _address(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+def model_names(argument: str, known: list[str], purpose: str) -> Callable[[F], F]:
+    def parse(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> tuple[str, ...]:
+        names = tuple(dict.fromkeys(name.lower() for text in texts for name in split_symbols(text)))
+        if unknown := [name for name in names if name not in known]:
+            raise click.BadParameter(f"{unknown[0]!r} is not one of {', '.join(known)}")
+        return names
+
+    text = f"Of {', '.join(known)}. Repeatable, or with commas. {purpose}"
+    return click.option("--model", argument, multiple=True, callback=parse, metavar="NAME", help=text)
+
+
+jobs = click.option("--jobs", type=click.IntRange(1, 1024), help="Processes to work in.  [default: one for each core]")
 paths = click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
 params = click.option("--params", type=PATH, help="Parameter file from `fit`. Without it, models warm up on the data.")
@@ -218,18 +233,22 @@ factors = together(
         help="Symbols that share a sector factor. Repeatable.",
     ),
 )
-models = click.option(
-    "--models",
-    type=click.Choice(["auto", "adaptive", "plain"]),
-    default="auto",
-    show_default=True,
-    help="The models to fit: adaptive mixtures, the papers' plain ones, or for each stream whichever forecasts better.",
+models = together(
+    click.option(
+        "--models",
+        type=click.Choice(["auto", "adaptive", "plain"]),
+        default="auto",
+        show_default=True,
+        help="The models to fit: adaptive mixtures, the papers' plain ones, or for each stream whichever forecasts "
+        "better.",
+    ),
+    model_names("model", [*MODELS, *JOINT], "It takes the place of --models for its stream."),
 )
 filtering = together(
     models,
     click.option(
         "--method",
-        type=click.Choice(["eis", "particle"]),
+        type=click.Choice(FILTERS),
         default="eis",
         show_default=True,
         help="The filter.",
@@ -239,7 +258,7 @@ filtering = together(
         type=click.IntRange(2, 2**22),
         default=1024,
         show_default=True,
-        help="For --method particle.",
+        help="For --method particle or guided.",
     ),
     factors,
     max_sigma,

@@ -39,7 +39,7 @@ from streamfilter.kernels.matrix import (
 from streamfilter.kernels.random import Key
 from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
 from streamfilter.models.density import Density
-from streamfilter.models.process import Process, over
+from streamfilter.models.process import Process, conditioned, over, signal_part
 
 _MOST_ROUNDS = 12
 _MOST_NEWTON_STEPS = 100
@@ -169,11 +169,12 @@ def run_eis(
     level = matrix(process.level)
     one_step = over(process, 1)
     mean, covariance = read(state[0], 0, level), read(state[1], 0, one_step[0])
-    z, prior_weights = standard_points(level)
+    z, prior_weights = standard_points(matrix(process.signal))
     for t in range(len(ys)):
         transition, noise = one_step if steps[t] == 1 else over(process, steps[t])
         mean, covariance = transition @ mean, sandwich(transition, covariance) + noise
-        centre, root = add_to_last(level, offsets[t]) + mean, cholesky(covariance)
+        centre = signal_part(process.signal, add_to_last(level, offsets[t]) + mean)
+        root = cholesky(signal_part(process.signal, covariance))
 
         density.ready(steps[t])
         y_mean, y_variance = predicted_moments(density, centre, root) if whole_rows else (0.0, 0.0)
@@ -183,7 +184,7 @@ def run_eis(
             u, (logscore, weights, u_mean, u_covariance) = assimilate(density, seen, centre, root)
             below = predicted_below(density, seen, centre, root, first(u_covariance)) if whole_rows else 0.0
             density.learn(seen, weights, last(u_mean) / last(root))
-            mean, covariance = mean + root @ u_mean, sandwich(root, u_covariance)
+            mean, covariance = conditioned(mean, covariance, root, u_mean, u_covariance)
 
         if not whole_rows:
             out[0, t] = logscore
@@ -205,10 +206,12 @@ def eis_loglik(density: Density, process: Process, ys: np.ndarray, steps: np.nda
     mean, covariance, loglik = zeros(level), matrix(process.stationary), 0.0
     for t in range(len(ys)):
         transition, noise = over(process, steps[t])
-        mean, root = transition @ mean, cholesky(sandwich(transition, covariance) + noise)
-        centre = add_to_last(level, offsets[t]) + mean
+        mean, covariance = transition @ mean, sandwich(transition, covariance) + noise
+        centre = signal_part(process.signal, add_to_last(level, offsets[t]) + mean)
+        root = cholesky(signal_part(process.signal, covariance))
         _, (logscore, _, u_mean, u_covariance) = assimilate(density, density.prepare(ys[t]), centre, root, 1e4)
-        mean, covariance, loglik = mean + root @ u_mean, sandwich(root, u_covariance), loglik + logscore
+        mean, covariance = conditioned(mean, covariance, root, u_mean, u_covariance)
+        loglik += logscore
     return loglik
 
 

@@ -7,11 +7,11 @@ the prediction alone, before any of this bin's counts is seen.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from streamfilter.filters.bins import BinFilter
 from streamfilter.filters.eis import assimilate, predicted_below, predicted_moments
 from streamfilter.filters.factor_update import (
     FOREVER,
@@ -26,13 +26,12 @@ from streamfilter.filters.factor_update import (
     signal_moments,
 )
 from streamfilter.filters.quadrature import site_constant, standard_points
-from streamfilter.filters.rows import COLUMNS, Rows, Step, record
+from streamfilter.filters.rows import COLUMNS, Rows, record
 from streamfilter.kernels.jit import kernel, step
 from streamfilter.kernels.lanes import total
 from streamfilter.kernels.matrix import first, matrix
 from streamfilter.kernels.random import Key
 from streamfilter.kernels.wide import dot
-from streamfilter.models.arrays import as_series
 from streamfilter.models.density import Densities, Density, density_of
 from streamfilter.models.factors import Factors
 from streamfilter.snapshots import Tree, restored
@@ -115,7 +114,7 @@ def _run(
             common_out[t, 1 + common + k] = math.sqrt(dot(belief.rows, k, belief.rows, k))
 
 
-class FactorFilter:
+class FactorFilter(BinFilter):
     """Made by `model.filter()`. It can be copied or pickled, and goes on exactly where it was."""
 
     def __init__(self, model: "FactorCounts", keys: Sequence[Key], events: int = 0) -> None:
@@ -124,17 +123,6 @@ class FactorFilter:
         self._belief, self._work = new_belief(self._factors), new_workspace(self._factors)
         self._room = np.zeros((7, len(keys))), *np.zeros_like(self._work.squares[:2])
         self._keys, self._events, self._time = np.array(keys, np.int64), events, 0
-
-    def update(self, counts: ArrayLike, offsets: ArrayLike | None = None) -> Step:
-        """Take one bin's counts, one for each series; NaN means missing."""
-        table: Any = {name: [counts[name]] for name in counts.keys()} if hasattr(counts, "keys") else None  # type: ignore  # noqa: SIM118
-        shifts = None if offsets is None else as_series(offsets, "offsets")[None]
-        rows = self.run(table or as_series(counts, "counts")[None], shifts)
-        return Step(rows.columns, [rows[name][0] for name in rows.columns])
-
-    def run(self, counts: ArrayLike, offsets: ArrayLike | None = None) -> Rows:
-        """Take many bins: the same as `update` on each. A bad count leaves the filter untouched."""
-        return self._run(*self.model._sample(counts, offsets))
 
     def _snapshot(self) -> Tree:
         return {"belief": self._belief._asdict(), "events": self._events, "time": self._time}

@@ -13,23 +13,22 @@ from streamfilter.filters.eis import run_eis, start_eis
 from streamfilter.filters.particle import run_particles
 from streamfilter.filters.rows import COLUMNS, Rows, Step
 from streamfilter.kernels.random import Key
-from streamfilter.models.arrays import as_offsets
+from streamfilter.models.arrays import as_offsets, one_of
+from streamfilter.settings import FILTERS
 from streamfilter.snapshots import Tree, restored
 
 if TYPE_CHECKING:
     from streamfilter.models.adaptive import Adaptive
     from streamfilter.models.model import Model
 
-_KERNELS: dict[str, Any] = {"eis": run_eis, "particle": run_particles}
-_ONE_STEP, _NO_OFFSET = np.ones(1, np.int64), np.zeros(1)
+_ONE_STEP, _NO_OFFSET, _NO_CARRY = np.ones(1, np.int64), np.zeros(1), np.zeros(0)
 
 
 class Filter:
     """Made by `model.filter()`. It can be copied or pickled, and goes on exactly where it was."""
 
     def __init__(self, model: "Model | Adaptive", method: str, particles: int, key: Key, events: int = 0) -> None:
-        if method not in _KERNELS:
-            raise InputError(f"method must be 'eis' or 'particle', not {method!r}")
+        one_of("method", method, *FILTERS)
         if not isinstance(particles, int | np.integer) or not 2 <= particles <= MOST_PARTICLES:
             raise InputError(f"particles must be a whole number from 2 to {MOST_PARTICLES}, not {particles!r}")
         self.model, self.method = model, method
@@ -38,6 +37,7 @@ class Filter:
         self._columns = COLUMNS + model._gauges()
         self._key, self._events = key, events
         self._state: Any = start_eis(self._process) if method == "eis" else start_particles(self._process, particles)
+        self._carry = _NO_CARRY  # what a subclass keeps beside the state
 
     def update(self, y: float, offset: float = 0.0) -> Step:
         """Take one observation; NaN means missing. `offset` is a known shift of its log scale, such as a season."""
@@ -59,6 +59,8 @@ class Filter:
 
     def _logscores(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """`_run(...).logscore` of an EIS filter, sooner."""
+        if type(self) is not Filter:
+            return self._run(ys, steps, offsets).logscore
         out = np.empty((1, len(ys)))
         run_eis(self._density, self._process, self._state, self._key, self._events, ys, steps, offsets, out)
         self._events += len(ys)
@@ -66,21 +68,24 @@ class Filter:
 
     def _chance_of_longer(self, wait: float, offset: float) -> float:
         """That the next duration exceeds `wait`. The filter is left as it is."""
-        state = self._state if self.method == "eis" else (self._state.mean, self._state.covariance)
-        out, copied = np.empty((len(self._columns), 1)), tuple(part.copy() for part in state)
-        density = self._copy_of_density()
-        run_eis(density, self._process, copied, (0, 0), 0, np.array([wait]), _ONE_STEP, np.array([offset]), out)
-        return 1.0 - float(out[COLUMNS.index("pit"), 0])
+        twin = self._with(self._state if self.method == "eis" else (self._state.mean, self._state.covariance))
+        twin.method, twin._key, twin._events = "eis", (0, 0), 0
+        return 1.0 - twin._advance(np.array([wait]), _ONE_STEP, np.array([offset])).item(COLUMNS.index("pit"))
 
     def _copy(self) -> Self:
         """Sooner than `deepcopy`, since the model never changes."""
-        twin, arrays = copy(self), [part.copy() for part in self._state]
-        twin._density, twin._state = self._copy_of_density(), getattr(self._state, "_make", tuple)(arrays)
+        return self._with(self._state)
+
+    def _with(self, state: Any) -> Self:
+        twin, density = copy(self), self._density
+        twin._state, twin._carry = getattr(state, "_make", tuple)([part.copy() for part in state]), self._carry.copy()
+        twin._density = density._replace(memory=density.memory.copy()) if hasattr(density, "memory") else density
         return twin
 
     def _arrays(self) -> dict[str, np.ndarray]:
         names = ("mean", "covariance") if self.method == "eis" else self._state._fields
         arrays = {name: part for name, part in zip(names, self._state, strict=True) if name not in SCRATCH}
+        arrays |= {"carry": self._carry} if len(self._carry) else {}
         return arrays | ({"memory": self._density.memory} if hasattr(self._density, "memory") else {})
 
     def _kind(self) -> list[Any]:
@@ -96,13 +101,13 @@ class Filter:
             self._events = tree["events"]
         return fits
 
-    def _copy_of_density(self) -> Any:
-        density = self._density
-        return density._replace(memory=density.memory.copy()) if hasattr(density, "memory") else density
-
     def _advance(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """A row of numbers for each of the columns."""
         out = np.empty((len(self._columns), len(ys)))
-        run = _KERNELS[self.method]
-        run(self._density, self._process, self._state, self._key, self._events, ys, steps, offsets, out)
+        arguments = self._density, self._process, self._state, self._key, self._events, ys, steps, offsets, out
+        if self.method == "eis":
+            run_eis(*arguments)
+        else:
+            run_particles(*arguments, self.method == "guided" or None)
         self._events += len(ys)
         return out

@@ -1,8 +1,10 @@
-"""The bootstrap particle filter: propagate, weight in logs, resample systematically when ESS < N/2.
+"""The particle filter: propagate, weight in logs, resample systematically when ESS < N/2.
 
 The transition is linear and Gaussian, so the mean and covariance that the cloud should have after it are
 known. An affine map, which tends to the identity as N grows, gives the cloud exactly those. That removes most
 of the noise of propagation and resampling, which a slow state would otherwise remember for hundreds of steps.
+
+A guided filter draws each shock given the observation as well, through the Gaussian site that one-step EIS fits.
 """
 
 import math
@@ -11,15 +13,18 @@ from typing import Any
 import numpy as np
 
 from streamfilter.filters.cloud import WEIGHTLESS, Cloud, resample, sort
+from streamfilter.filters.eis import assimilate
 from streamfilter.filters.quadrature import standard_points
 from streamfilter.filters.rows import record
-from streamfilter.kernels.elementary import exp
+from streamfilter.kernels.elementary import exp, log
 from streamfilter.kernels.jit import kernel, step
 from streamfilter.kernels.lanes import at_least, at_most, filled, largest, load, single, store, total, where
 from streamfilter.kernels.matrix import (
     add_to_last,
     cholesky,
+    determinant,
     dimension,
+    floor_eigenvalues,
     identity,
     inner,
     inverse,
@@ -30,16 +35,18 @@ from streamfilter.kernels.matrix import (
     read,
     sandwich,
     store_points,
+    transposed,
     write,
 )
 from streamfilter.kernels.random import RESAMPLING_SLOT, Key, draw_shocks, uniform
 from streamfilter.kernels.trace import Matrix, traced
 from streamfilter.kernels.value import WIDTH
 from streamfilter.models.density import Density
-from streamfilter.models.process import Process, over
+from streamfilter.models.process import Process, as_state, over, signal_part
 
 _NEGLIGIBLE = -40.0  # smaller weights count as 0, which keeps slow denormal numbers out of the sums
 _LARGEST_MEAN = 1e15  # of a lost particle: beyond any observation, and its square still fits a float32
+_DEFENCE = 0.4  # of a site's precision that narrows a proposal: a density's tails may be far wider than the site's
 _SORT_EVERY = 8  # events
 
 
@@ -72,11 +79,13 @@ def _stretch(actual: Matrix, wanted: Matrix) -> Matrix:
 
 
 @step
-def _predict(density: Density, centre: Matrix, cloud: Cloud, stretch: Matrix, shift: Matrix) -> Any:
-    """Apply the affine map. Gives weighted sums of the observation's mean and of its second moment."""
+def _predict(density: Density, centre: Matrix, cloud: Cloud, stretch: Matrix, shift: Matrix, root: Any) -> Any:
+    """Apply the affine map, and then any shocks. Gives weighted sums of the observation's first two moments."""
     means = squares = filled(density.moments(load_points(cloud.particles, 0, centre))[0], 0.0)
     for start in range(0, len(cloud.weights), WIDTH):
         points = stretch @ load_points(cloud.particles, start, centre) + shift
+        if root is not None:
+            points = points + root @ load_points(cloud.spare, start, centre)
         # Padding is never resampled, so left to itself it would wander off and overflow.
         points = points * where(load(cloud.log_weights, start) > 0.5 * WEIGHTLESS, 1.0, filled(last(points), 0.0))
         store_points(cloud.particles, start, points)
@@ -98,6 +107,41 @@ def _weigh(density: Density, seen: Any, centre: Matrix, cloud: Cloud) -> tuple[f
         store(cloud.log_weights, start, log_weight)
         peak = at_least(peak, log_weight)
     return largest(peak), total(below)
+
+
+@step
+def _below(density: Density, seen: Any, centre: Matrix, cloud: Cloud) -> float:
+    below = filled(load(cloud.weights, 0), 0.0)
+    for start in range(0, len(cloud.weights), WIDTH):
+        theta = centre + load_points(cloud.particles, start, centre)
+        below = below + load(cloud.weights, start) * single(density.below(seen, theta))
+    return total(below)
+
+
+@step
+def _site(density: Density, seen: Any, process: Process, centre: Matrix, covariance: Matrix) -> tuple[Matrix, Matrix]:
+    """The slope at `centre` and the precision of a Gaussian that stands in for the observation's density."""
+    root = cholesky(signal_part(process.signal, covariance))
+    _, (_, _, u_mean, u_covariance) = assimilate(density, seen, signal_part(process.signal, centre), root)
+    unscale, precision = transposed(inverse(root)), floor_eigenvalues(inverse(u_covariance), 1.0)
+    slope, precision = unscale @ (precision @ u_mean), sandwich(unscale, precision - identity(precision))
+    return as_state(centre, slope), as_state(centre, precision)
+
+
+@step
+def _guide(cloud: Cloud, root: Matrix, origin: Matrix, slope: Matrix, precision: Matrix) -> None:
+    """Each particle has just taken the step root·shock. Take another in its place, and weigh for the exchange."""
+    tightening = sandwich(transposed(root), precision)
+    spread = cholesky(inverse(identity(root) + tightening * _DEFENCE))
+    pull = inverse(identity(root) + tightening) @ transposed(root)
+    lead, drag, log_volume = pull @ slope, pull @ precision, log(determinant(spread))
+    for start in range(0, len(cloud.weights), WIDTH):
+        shock = load_points(cloud.spare, start, origin)
+        before = load_points(cloud.particles, start, origin) - root @ shock
+        guided = lead - drag @ (before - origin) + spread @ shock
+        store_points(cloud.particles, start, before + root @ guided)
+        exchange = at_least(log_volume + 0.5 * (inner(shock, shock) - inner(guided, guided)), -1e30)
+        store(cloud.log_weights, start, load(cloud.log_weights, start) + exchange)
 
 
 @step
@@ -131,8 +175,9 @@ def run_particles(
     steps: np.ndarray,
     offsets: np.ndarray,
     out: np.ndarray,
+    guided: bool | None,
 ) -> None:
-    """Filter `ys` into `out`, updating `cloud`."""
+    """Filter `ys` into `out`, updating `cloud`. `guided` is None for a bootstrap filter, which so compiles less."""
     level, count, mass = matrix(process.level), float(len(cloud.parents) - 1), cloud.mass[0]
     mean, covariance = read(cloud.mean, 0, level), read(cloud.covariance, 0, matrix(process.stationary))
     for t in range(len(ys)):
@@ -140,18 +185,30 @@ def run_particles(
         transition, noise = over(process, steps[t] if mass else 2**62)
         prior_mass, prior_mean = mass if mass else count, transition @ mean
         draw_shocks(key, event + t, cloud.spare)
-        drift, spread = _propagate(cloud, transition, cholesky(noise), prior_mean, prior_mass)
-        prior_covariance = sandwich(transition, covariance) + noise
-        stretch, centre = _stretch(spread, prior_covariance), add_to_last(level, offsets[t])
+        # A guided filter weighs by the shocks' true law, so only their starting points are mapped.
+        root, early = cholesky(noise), 1.0 if guided is None else 0.0
+        drift, spread = _propagate(cloud, transition, root * early, prior_mean, prior_mass)
+        carried = sandwich(transition, covariance)
+        stretch, prior_covariance = _stretch(spread, carried + noise * early), carried + noise
+        centre, shift = add_to_last(level, offsets[t]), prior_mean - stretch @ drift
         density.ready(steps[t])
-        means, squares = _predict(density, centre, cloud, stretch, prior_mean - stretch @ drift)
+        if guided is None:
+            means, squares = _predict(density, centre, cloud, stretch, shift, None)
+        else:
+            means, squares = _predict(density, centre, cloud, stretch, shift, root)
         y_mean = means / prior_mass
         y_variance = squares / prior_mass - y_mean * y_mean
 
         peak = below = 0.0
         if not math.isnan(ys[t]):
             seen = density.prepare(ys[t])
-            peak, below = _weigh(density, seen, centre, cloud)
+            if guided is None:
+                peak, below = _weigh(density, seen, centre, cloud)
+            else:
+                below = _below(density, seen, centre, cloud)
+                slope, precision = _site(density, seen, process, centre + prior_mean, prior_covariance)
+                _guide(cloud, root, prior_mean, slope, precision)
+                peak = _weigh(density, seen, centre, cloud)[0]
         mass, ess, (move, covariance), gauges = _summarise(density, centre, cloud, peak, prior_mean)
         mean = prior_mean + move
         if not math.isnan(ys[t]):

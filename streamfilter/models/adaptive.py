@@ -8,7 +8,7 @@ import numpy as np
 
 from streamfilter.errors import InputError
 from streamfilter.filters.online import Filter
-from streamfilter.kernels.random import make_key
+from streamfilter.kernels.random import Key, make_key
 from streamfilter.kernels.value import WIDTH
 from streamfilter.models import gate, mixed_changes, mixed_counts, mixed_waits, size_mixture
 from streamfilter.models.domains import LEVEL, PHI, SIGMA, check_state_sd
@@ -65,7 +65,10 @@ class Adaptive(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind", forb
                 raise InputError(f"each learned row needs {self._COMPONENTS} numbers, one for each component")
 
     def filter(self, method: str = "eis", particles: int = 1024, seed: int = 0) -> Filter:
-        return Filter(self, method, particles, make_key(seed))
+        return self._filter(method, particles, make_key(seed))
+
+    def _filter(self, method: str, particles: int, key: Key, events: int = 0) -> Filter:
+        return Filter(self, method, particles, key, events)
 
     def having(self, name: str, value: float) -> Self:
         phi = math.sqrt(1 - (value / self._STATE_SD) ** 2) if name == "sigma" else self.phi
@@ -109,8 +112,7 @@ class Adaptive(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind", forb
         raise NotImplementedError
 
     def _process(self) -> Process:
-        variance = max(self.sigma, LEAST_SIGMA) ** 2 / (1 - self.phi**2)
-        return Process((self.level,), ((self.phi,),), ((variance,),))
+        return Process.scalar(self.level, self.phi, max(self.sigma, LEAST_SIGMA) ** 2 / (1 - self.phi**2))
 
     def _gauges(self) -> tuple[str, ...]:
         return ("intensity",)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamfilter.filters.silence import intensity_after_silence
 from streamfilter.models.arrays import one_of
 from streamfilter.models.domains import DISPERSION, LEVEL, PHI, SIGMA, Domain
 from streamfilter.models.model import FitOptions, Model
@@ -49,9 +50,8 @@ class Counts(Model, frozen=True, tag="counts"):
     def _density(self) -> NegativeBinomial:
         return NegativeBinomial.of(self.dispersion)
 
-    def _silence(self, length: float) -> tuple[NegativeBinomial, float, float]:
-        """Density, observation and exposure that say: no trade for this many bins."""
-        return self._density(), 0.0, length
+    def _intensity_after(self, mean: float, sd: float, offset: float, silence: float) -> float:
+        return intensity_after_silence(self._density(), 0.0, max(silence, 1e-9), mean, sd, offset)
 
     @classmethod
     def _guess(cls, sample: Any, family: str = "negbin") -> Self:

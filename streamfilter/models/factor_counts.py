@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import msgspec
 import numpy as np
@@ -14,7 +14,7 @@ from streamfilter.kernels.random import make_key
 from streamfilter.models.arrays import as_offsets, as_table, in_order, one_of, whole_number
 from streamfilter.models.density import Densities
 from streamfilter.models.domains import COEFFICIENT, DISPERSION, LEVEL, PHI, SIGMA, WIDEST_STATE, Domain
-from streamfilter.models.estimable import Estimable, Setting
+from streamfilter.models.estimable import Estimable, SamplingOptions, Setting, require_known
 from streamfilter.models.factors import Factors
 from streamfilter.models.negative_binomial import NegativeBinomial, size_of
 from streamfilter.models.process import accumulate
@@ -33,6 +33,39 @@ def fourier(times: np.ndarray, period: float | None, harmonics: int) -> np.ndarr
     """Time × (cos and sin of the first harmonic, of the second, …)."""
     angles = 2 * np.pi * (times % (period or 1) / (period or 1))[:, None] * np.arange(1, harmonics + 1)
     return np.stack((np.cos(angles), np.sin(angles)), axis=2).reshape(len(times), 2 * harmonics)
+
+
+def season_at(times: np.ndarray, period: float | None, season: tuple[Any, ...]) -> np.ndarray:
+    """By time, and by series if each has its own."""
+    coefficients = np.atleast_2d(season)
+    terms, shifts = fourier(times, period, coefficients.shape[1] // 2), np.zeros((len(times), len(coefficients)))
+    for term, column in zip(terms.T, coefficients.T, strict=True):  # BLAS would round a row by how many come with it
+        shifts += term[:, None] * column
+    return shifts
+
+
+def checked_harmonics(given: Any, period: Any, rows: int) -> int:
+    harmonics = whole_number("harmonics", 2 * (period is not None) if given is None else given, 0, MOST_HARMONICS)
+    checked_season([0.0] * 2 * harmonics, period, 1)
+    if period is not None and harmonics and period > rows:
+        raise InputError(f"a season needs a whole period of {period:g} rows, but there are {rows}")
+    return harmonics
+
+
+def check_panel_size(series: int) -> None:
+    if series < 2:
+        raise InputError("a factor model needs at least 2 series side by side; for one there is Counts")
+    if series > MOST_SERIES:
+        raise InputError(f"there can be at most {MOST_SERIES:,} series, not {series:,}: are rows and columns swapped?")
+
+
+def panel_sample(ys: ArrayLike, offsets: ArrayLike | None, names: tuple[str, ...], series: int) -> "Sample":
+    from streamfilter.batch.sample import Sample
+
+    values = in_order(*as_table(ys, "counts"), names, "counts")
+    if values.shape[1] != series:
+        raise InputError(f"the model has {series} series, but the counts have {values.shape[1]} columns")
+    return Sample.of_series(COUNTS.confirmed(values, names), as_offsets(offsets, values, names))
 
 
 def count_densities(dispersion: ArrayLike) -> Densities:
@@ -86,7 +119,7 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
         if self.names and not len(set(self.names)) == len(self.names) == series:
             raise InputError(f"names must be {series} different ones, one for each level")
         for name, domain in self._BY_SERIES.items():
-            put(name, _each(name, domain, getattr(self, name), series))
+            put(name, each_checked(name, domain, getattr(self, name), series))
         put("sectors", sector_labels(self.sectors, self._series()))
         put(
             "sector_loading",
@@ -96,9 +129,9 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
             put(f"market_{name}", domain.checked(f"market_{name}", getattr(self, f"market_{name}")))
             put(
                 f"sector_{name}",
-                _each(f"sector_{name}", domain, getattr(self, f"sector_{name}"), len(self.sector_names)),
+                each_checked(f"sector_{name}", domain, getattr(self, f"sector_{name}"), len(self.sector_names)),
             )
-        put("season", _season(self.season, self.period, series))
+        put("season", checked_season(self.season, self.period, series))
         put("period", self.period and float(self.period))
         if max(part.max() for part in self._variances().values()) > WIDEST_STATE**2:
             raise InputError(f"each part of a log intensity must have an sd of at most {WIDEST_STATE:g}")
@@ -141,28 +174,30 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
         draws: int = 64,
         seed: int = 0,
         start: "FactorCounts | None" = None,
+        **sampling: Unpack[SamplingOptions],
     ) -> "Fit[Self]":
         """Maximum likelihood from counts by time and series, "poisson" or "negbin". NaN means missing.
 
-        `sectors` is a label or None for each series, or maps labels to lists of series. A `period` gives a season of
-        `harmonics` (2) Fourier pairs. The first loading of each factor is 1.
+        `sectors` is a label or None for each series, or maps labels to lists of series, or is "auto" for those that
+        `EigenFactors` suggests. A `period` gives a season of `harmonics` (2) Fourier pairs. The first loading of each
+        factor is 1.
         """
-        from streamfilter.batch.factor_fit import fit_factors
+        from streamfilter.batch.factor_fit import fit_factors, found_sectors
         from streamfilter.batch.factor_surface import Form
         from streamfilter.batch.sample import Sample
+        from streamfilter.batch.tuning import Tuning
 
+        require_known("FactorCounts", sampling, SamplingOptions)
         values, names = as_table(counts, "counts")
         sample = Sample.of_series(COUNTS.confirmed(values, names), as_offsets(offsets, values, names))
-        harmonics = whole_number(
-            "harmonics", 2 * (period is not None) if harmonics is None else harmonics, 0, MOST_HARMONICS
-        )
-        _season([0.0] * 2 * harmonics, period, 1)
-        if period is not None and harmonics and period > len(values):
-            raise InputError(f"a season needs a whole period of {period:g} rows, but there are {len(values)}")
+        harmonics = checked_harmonics(harmonics, period, len(values))
+        if isinstance(sectors, str) and sectors == "auto":
+            sectors = found_sectors(sample, names, period, harmonics)
         labels = sector_labels(sectors, names or tuple(map(str, range(values.shape[1]))))
         negbin = one_of("family", family, "poisson", "negbin") == "negbin"
         form = Form(names, labels, negbin, period, harmonics, bool(shared_season))
-        return fit_factors(form, sample, one_of("method", method, "nais", "eis"), draws, seed, start)  # type: ignore[return-value]
+        tuning = Tuning.of(one_of("method", method, "nais", "eis", "pmcmc"), {"draws": draws, "seed": seed, **sampling})
+        return fit_factors(form, sample, tuning, start)  # type: ignore[return-value]
 
     def variance_shares(self) -> dict[str, np.ndarray]:
         """Each series' shares of the variance of its log intensity: "season", "own", "sector" and "market"."""
@@ -207,9 +242,7 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
         return {name: getattr(self, name)[j] for name in self._BY_SERIES} | common
 
     def _season(self, times: np.ndarray) -> np.ndarray:
-        coefficients = np.atleast_2d(self.season)
-        terms = fourier(times, self.period, coefficients.shape[1] // 2)
-        return (terms[:, None] * coefficients).sum(axis=2)  # BLAS would round a row by how many come with it
+        return season_at(times, self.period, self.season)
 
     def _process(self) -> Factors:
         members = np.array(self.sectors, object)[:, None] == np.array(self.sector_names, object)
@@ -224,12 +257,7 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
         return count_densities(self.dispersion)
 
     def _sample(self, ys: ArrayLike, offsets: ArrayLike | None) -> "Sample":
-        from streamfilter.batch.sample import Sample
-
-        values = in_order(*as_table(ys, "counts"), self.names, "counts")
-        if values.shape[1] != len(self.level):
-            raise InputError(f"the model has {len(self.level)} series, but the counts have {values.shape[1]} columns")
-        return Sample.of_series(COUNTS.confirmed(values, self.names), as_offsets(offsets, values, self.names))
+        return panel_sample(ys, offsets, self.names, len(self.level))
 
     def _setting(self, sample: "Sample") -> Setting:
         return Setting(
@@ -256,14 +284,14 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
         return self._split(state, sampler.mean[:, :common].copy(), np.sqrt(sampler.variance[:, :common]))
 
 
-def _each(name: str, domain: Domain, given: Any, count: int) -> tuple[float, ...]:
+def each_checked(name: str, domain: Domain, given: Any, count: int) -> tuple[float, ...]:
     values: Sequence[Any] = list(given) if hasattr(given, "__len__") and not isinstance(given, str) else [given]
     if len(values) not in (1, count):
         raise InputError(f"{name} must be one number or {count} of them, not {len(values)}")
     return tuple(domain.checked(name, value) for value in values) * (count if len(values) == 1 else 1)
 
 
-def _season(given: Any, period: Any, series: int) -> tuple[Any, ...]:
+def checked_season(given: Any, period: Any, series: int) -> tuple[Any, ...]:
     if period is not None and not (isinstance(period, Real) and 2 < float(period) < math.inf):
         raise InputError(f"period must be a number above 2, not {period!r}")
     table = as_table(given, "season")[0]

@@ -1,6 +1,7 @@
 """What every model of one series offers: simulate, filter, loglik and fit."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypedDict
+from itertools import islice
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import msgspec
 import numpy as np
@@ -8,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from streamfilter.errors import InputError
 from streamfilter.filters.online import Filter
-from streamfilter.kernels.random import make_key
+from streamfilter.kernels.random import Key, make_key
 from streamfilter.models.arrays import as_offsets, one_of
 from streamfilter.models.density import Densities, Density
-from streamfilter.models.domains import Domain, check_state_sd
-from streamfilter.models.estimable import Estimable, Setting
+from streamfilter.models.domains import LEVEL, Domain, check_state_sd
+from streamfilter.models.estimable import Estimable, SamplingOptions, Setting, require_known
 from streamfilter.models.process import Autoregressions, Process
 
 if TYPE_CHECKING:
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
     from streamfilter.batch.sample import Sample
 
 
-class FitOptions(TypedDict, total=False):
-    method: str  # "eis" or "nais"; for durations also "qml"
+class FitOptions(SamplingOptions, total=False):
+    method: str  # one of the model's: "eis", "nais", "smooth-pf", "pmcmc", "qml" or "ml"
     draws: int  # importance-sampled paths, 128 by default
     seed: int
     start: Any  # a model to start the search from
@@ -32,13 +33,14 @@ class FitOptions(TypedDict, total=False):
 
 
 class Model(Estimable, frozen=True):
-    _METHODS: ClassVar[tuple[str, ...]] = ("nais", "eis")  # of a fit, the default first
+    _METHODS: ClassVar[tuple[str, ...]] = ("nais", "eis", "smooth-pf", "pmcmc")  # of a fit, the default first
+    _TAKES_REGRESSORS: ClassVar[bool] = True
     _DOMAINS: ClassVar[dict[str, Domain]]
 
     def __post_init__(self) -> None:
         for name in self._DOMAINS:
             msgspec.structs.force_setattr(self, name, self._checked(name, getattr(self, name)))
-        check_state_sd(max(self._latent().stationary_sd()))
+        check_state_sd(self._state_sd())
 
     def simulate(self, size: int, seed: int = 0, offsets: ArrayLike | None = None) -> np.ndarray:
         """Observations of one path that starts from the stationary law. `offsets` shift its log scale."""
@@ -50,29 +52,28 @@ class Model(Estimable, frozen=True):
         return self._density().draw(rng, states)
 
     def filter(self, method: str = "eis", particles: int = 1024, seed: int = 0) -> Filter:
-        """A new filter, "eis" or "particle". The seed drives the particles and the PIT of discrete values."""
-        return Filter(self, method, particles, make_key(seed))
+        """A new filter: "eis", "particle" or "guided". The seed drives particles and the PIT of discrete values."""
+        return self._filter(method, particles, make_key(seed))
+
+    def _filter(self, method: str, particles: int, key: Key, events: int = 0) -> Filter:
+        return Filter(self, method, particles, key, events)
 
     @classmethod
     def _fit(cls, ys: ArrayLike, options: FitOptions, **form: Any) -> "Fit[Self]":
         from streamfilter.batch.design import Design
         from streamfilter.batch.fit import fit_model
+        from streamfilter.batch.tuning import Tuning
 
-        if unknown := options.keys() - FitOptions.__optional_keys__:
-            raise TypeError(f"{cls.__name__}.fit() got an unexpected keyword argument {min(unknown)!r}")
+        require_known(cls.__name__, options, FitOptions)
         sample, start = cls._sample(ys, options.get("offsets")), options.get("start")
         guess = cls._guess(sample.estimable(), **form)
         if start is not None and not guess._shares_form_with(start):
             raise InputError(f"start must be a {cls.__name__} of the form that is fitted, not {start!r}")
-        return fit_model(
-            guess,
-            sample,
-            options.get("draws", 128),
-            options.get("seed", 0),
-            method=one_of("method", options.get("method", cls._METHODS[0]), *cls._METHODS),
-            design=Design.of(sample.values, options.get("regressors"), options.get("knots"), options.get("period")),
-            start=start,
-        )
+        method = one_of("method", options.get("method", cls._METHODS[0]), *cls._METHODS)
+        design = Design.of(sample.values, options.get("regressors"), options.get("knots"), options.get("period"))
+        if design.labels() and not (guess._TAKES_REGRESSORS and guess._estimates()[0][1] is LEVEL):
+            raise InputError(f"this {cls.__name__} takes no regressors or knots: give known shifts as offsets")
+        return fit_model(guess, sample, Tuning.of(method, options), design=design, start=start)
 
     @classmethod
     def _sample(cls, ys: ArrayLike, offsets: ArrayLike | None) -> "Sample":
@@ -90,12 +91,24 @@ class Model(Estimable, frozen=True):
     def _shares_form_with(self, other: object) -> bool:
         """Whether its parameters mean the same, so that a fit of this form can start from them."""
         choices = (name for name in self.__struct_fields__ if name not in self._DOMAINS)
-        return type(other) is type(self) and all(getattr(other, name) == getattr(self, name) for name in choices)
+        return (
+            isinstance(other, Model)
+            and type(other) is type(self)
+            and all(getattr(other, name) == getattr(self, name) for name in choices)
+            and [each[0] for each in other._estimates()] == [each[0] for each in self._estimates()]
+        )
 
     def _checked(self, name: str, value: Any) -> Any:
         return self._DOMAINS[name].checked(name, value)
 
     def _latent(self) -> Autoregressions:
+        raise NotImplementedError
+
+    def _state_sd(self) -> float:
+        return max(self._latent().stationary_sd())
+
+    def _intensity_after(self, mean: float, sd: float, offset: float, silence: float) -> float:
+        """Given a row's state and offset, and no trade for this many of the model's units of time."""
         raise NotImplementedError
 
     def _process(self) -> Process:
@@ -109,9 +122,32 @@ class Model(Estimable, frozen=True):
         """Starting values for a fit."""
         raise NotImplementedError
 
+    def _rivals(self) -> list[Self] | None:
+        """Of a guess: the starts on other hills. None stands for a quick state or a slow one."""
+        return None
+
+    def _free_domains(self) -> dict[str, Domain]:
+        return self._DOMAINS
+
     def _estimates(self) -> list[tuple[str, Domain, float]]:
-        """The numbers that a fit can estimate, the level first."""
-        return [(name, domain, getattr(self, name)) for name, domain in self._DOMAINS.items()]
+        """The numbers that a fit can estimate, any level first."""
+        found = []
+        for name, domain in self._free_domains().items():
+            if isinstance(value := getattr(self, name), tuple):
+                found += [(f"{name}[{i}]", domain, each) for i, each in enumerate(value)]
+            else:
+                found.append((name, domain, value))
+        return found
 
     def _with_estimates(self, values: list[float]) -> Self:
-        return type(self)(*values, *msgspec.structs.astuple(self)[len(values) :])
+        fields, rest = msgspec.structs.asdict(self), iter(values)
+        for name in self._free_domains():
+            fields[name] = tuple(islice(rest, len(fields[name]))) if isinstance(fields[name], tuple) else next(rest)
+        return type(self)(**fields)
+
+    def _as_searched(self, values: list[float]) -> list[float]:
+        """The estimates in coordinates that are free of one another, where their limits are not."""
+        return values
+
+    def _from_searched(self, values: list[float]) -> list[float]:
+        return values

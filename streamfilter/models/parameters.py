@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any, Generic, Self, TypeAlias, TypeVar
 
@@ -10,14 +11,17 @@ import msgspec
 
 from streamfilter.aggregate.calendar import Calendar
 from streamfilter.aggregate.season import Season
+from streamfilter.catalogue import MODELS
 from streamfilter.clock import SECOND
 from streamfilter.errors import InputError
 from streamfilter.exchanges import find_exchange
+from streamfilter.models.acd import ACD, TwoComponentACD
 from streamfilter.models.adaptive import Adaptive, AdaptiveCounts, AdaptiveDurations, AdaptiveTicks
 from streamfilter.models.counts import Counts
+from streamfilter.models.cox import Cox
 from streamfilter.models.factor_counts import FactorCounts
 from streamfilter.models.model import Model
-from streamfilter.models.scd import SCD
+from streamfilter.models.scd import SCD, TwoComponentSCD
 from streamfilter.models.skellam import Skellam
 from streamfilter.settings import DEFAULT_BIN, DEFAULT_TICK_BIN, LONGEST_MERGE, Settings
 
@@ -63,7 +67,7 @@ class StreamParameters(_Part, Generic[M], frozen=True):
 class SymbolParameters(_Part, frozen=True):
     calendar: Calendar
     tick: Annotated[float, msgspec.Meta(gt=0)] | None = None
-    durations: StreamParameters[SCD | AdaptiveDurations] | None = None
+    durations: StreamParameters[SCD | TwoComponentSCD | Cox | ACD | TwoComponentACD | AdaptiveDurations] | None = None
     ticks: StreamParameters[Skellam | AdaptiveTicks] | None = None
     counts: StreamParameters[Counts | AdaptiveCounts] | None = None
 
@@ -158,6 +162,11 @@ class Parameters(_Part, frozen=True):
         return settings.counts == "factor" if settings.counts else bool(self.factors or settings.sectors)
 
     def checked_for_filtering(self, settings: Settings) -> Self:
+        for symbol, name in product(self.symbols, (name for name in settings.model if name in MODELS)):
+            if (stored := self.stream(symbol, MODELS[name].stream)) and not MODELS[name].describes(stored.model):
+                raise InputError(
+                    f"the parameters of {symbol} are not of {name}: leave out --model, or fit again with it"
+                )
         if self.factors and settings.sectors:
             named = {symbol: label for symbol, label in settings.sectors.items() if symbol in self.factors.model.names}
             if named != self.factors.sectors():

@@ -1,7 +1,8 @@
 """The latent process: θₜ = level + A(θₜ₋₁ − level) + noise, started from its stationary law.
 
 The last coordinate is the log scale, which rows report and seasonality shifts. The first is the one that
-moves the observation's location. In a scalar state they are the same.
+moves the observation's location. In a scalar state they are the same. A density sees the signal: the whole state, or
+only its last coordinate.
 """
 
 import math
@@ -12,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.kernels.jit import step
-from streamfilter.kernels.matrix import identity, matrix, sandwich
-from streamfilter.kernels.trace import Matrix
+from streamfilter.kernels.matrix import identity, inverse, matrix, sandwich
+from streamfilter.kernels.trace import Matrix, traced
 
 LEAST_SIGMA = 1e-7  # stands in for 0, so that a constant state needs no code of its own
 
@@ -22,6 +23,11 @@ class Process(NamedTuple):
     level: tuple[float, ...]
     transition: tuple[tuple[float, ...], ...]
     stationary: tuple[tuple[float, ...], ...]  # covariance
+    signal: tuple[float, ...] = (0.0,)  # a zero one: its length tells kernels the dimension
+
+    @classmethod
+    def scalar(cls, level: float, phi: float, variance: float) -> "Process":
+        return cls((level,), ((phi,),), ((max(variance, LEAST_SIGMA**2),),))
 
 
 class Autoregressions(NamedTuple):
@@ -32,6 +38,7 @@ class Autoregressions(NamedTuple):
     sigma: Sequence[float]
     loadings: tuple[tuple[float, ...], ...] = ((1.0,),)
     correlation: float = 0.0  # of two components' shocks
+    hidden: int = 0  # leading coordinates that are not in the signal
 
     def stationary_sd(self) -> list[float]:
         pairs = zip(self.phi, self.sigma, strict=True)
@@ -40,7 +47,8 @@ class Autoregressions(NamedTuple):
     def process(self) -> Process:
         loadings = np.array(self.loadings)
         transition, root = loadings * self.phi @ _inverse(self.loadings), loadings @ self._stationary_root()
-        return Process(tuple(self.level), _rows(transition), _rows(root @ root.T))
+        signal = (0.0,) * (len(self.level) - self.hidden)
+        return Process(tuple(self.level), _rows(transition), _rows(root @ root.T), signal)
 
     def draw(self, rng: np.random.Generator, size: int, before: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """States (coordinate × time) and the last components, which as `before` continue the path."""
@@ -88,3 +96,24 @@ def over(process: Process, steps: int) -> tuple[Matrix, Matrix]:
             transition = transition @ power
         power, steps = power @ power, steps >> 1
     return transition, stationary - sandwich(transition, stationary)
+
+
+@traced
+def signal_part(signal: tuple[float, ...], x: Matrix) -> Matrix:
+    """Of a state or its covariance."""
+    return x[(slice(-len(signal), None),) * x.ndim]
+
+
+@traced
+def as_state(level: Matrix, x: Matrix) -> Matrix:
+    """A signal's slope or precision as the state's."""
+    return np.pad(x, (len(level) - len(x), 0))
+
+
+@traced
+def conditioned(mean: Matrix, covariance: Matrix, root: Matrix, u_mean: Matrix, u_covariance: Matrix) -> Any:
+    """The state's moments, given those of u, where the signal is its mean + root·u."""
+    if len(root) == len(mean):
+        return mean + root @ u_mean, sandwich(root, u_covariance)
+    gain = covariance[:, -len(root) :] @ inverse(root).T
+    return mean + gain @ u_mean, covariance + sandwich(gain, u_covariance - identity(root))

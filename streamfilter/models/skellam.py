@@ -1,7 +1,6 @@
 """The dynamic Skellam model of price changes in ticks."""
 
 import math
-from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import numpy as np
@@ -77,12 +76,10 @@ class Skellam(Model, frozen=True, tag="skellam"):
             raise InputError("a shared state has no rho: that is the correlation of two states' shocks")
         if name not in ("phi", "sigma"):
             return super()._checked(name, value)
-        pair: Any = (value, value) if isinstance(value, Real) else value
-        if np.shape(pair) != (2,):
-            raise InputError(f"{name} must be a number or a pair of numbers, not {value!r}")
+        pair = self._DOMAINS[name].checked_pair(name, value)
         if self.shared and pair[0] != pair[1]:
             raise InputError(f"a shared state has one {name}, not {value!r}")
-        return tuple(self._DOMAINS[name].checked(name, entry) for entry in pair)
+        return pair
 
     def _latent(self) -> Autoregressions:
         if self.shared:

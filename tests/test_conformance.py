@@ -1,0 +1,104 @@
+"""Every model behind the same simulate, filter, fit, summary, smooth and forecast."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import designs
+import streamfilter as sf
+
+HOME, AWAY = designs.league(teams=8, seasons=9)
+EIGEN = sf.EigenFactors([3.0] * 6, [0.3, 0.3, 0.4, 0.4, 0.5, 0.5], [[0.8]], [[0.1]], 0.1, 20, [0.3, 0.1])
+# The truth, the length, and the options of the fit.
+CASES = {
+    "scd": (sf.SCD(0.0, 0.9, 0.2, 1.1), 3000, {}),
+    "scd2": (sf.TwoComponentSCD(0.5, (0.8, 0.995), (0.25, 0.04), 1.1), 15_000, {}),
+    "cox": (sf.Cox(-1.0, 0.1, 0.3), 3000, {}),
+    "acd": (sf.ACD(0.1, 0.1, 0.85, 0.8), 5000, {}),
+    "acd-exponential": (sf.ACD(1e-4, 0.2, 0.7, errors="exponential"), 5000, {"errors": "exponential"}),
+    "acd-2-1": (sf.ACD(0.2, (0.1, 0.1), 0.7, 1.2), 10_000, {"order": (2, 1)}),
+    "acd2": (sf.TwoComponentACD(2.0, 0.995, 0.02, 0.6, 0.15, 0.9), 30_000, {}),
+    "counts": (sf.Counts(2.0, 0.9, 0.2, 0.3), 3000, {}),
+    "skellam": (sf.Skellam(1.0, 0.98, 0.1, 0.2, shared=True), 3000, {"shared": True}),
+    "panel": (sf.PanelSkellam(HOME, AWAY, (0.95, 0.9), (0.15, 0.15), 0.3), len(HOME) - 4, {"home": HOME, "away": AWAY}),
+    "factor-counts": (sf.FactorCounts([2.0] * 3, 0.8, 0.2, 0.5, 0.3), 1500, {}),
+    "eigen": (EIGEN, 3000, {"period": 20, "harmonics": 1}),
+}
+every_case = pytest.mark.parametrize("name", CASES)
+
+
+@cache
+def sample(name):
+    ys = CASES[name][0].simulate(CASES[name][1], seed=0).astype(float)
+    ys[50:53] = np.nan
+    return ys
+
+
+@cache
+def fitted(name):
+    return type(CASES[name][0]).fit(sample(name), **CASES[name][2])
+
+
+@every_case
+def test_a_seed_gives_one_path_and_offsets_raise_it(name):
+    model = CASES[name][0]
+    np.testing.assert_array_equal(ys := model.simulate(400, seed=1), model.simulate(400, seed=1))
+    assert (len(ys), len(model.simulate(0)), np.array_equal(ys, model.simulate(400, seed=2))) == (400, 0, False)
+    assert np.abs(model.simulate(400, seed=1, offsets=2.0)).mean() > 2 * np.abs(ys).mean()
+
+
+@every_case
+def test_run_equals_updates_and_a_pickled_filter_goes_on(name):
+    model, ys = CASES[name][0], sample(name)[:120]
+    whole, running = model.filter().run(ys), model.filter()
+    steps = [running.update(y) for y in ys[:60]]
+    assert len(running.run(ys[:0])) == 0
+    with pytest.raises(sf.InputError):
+        running.run(ys[:3] * 0 + 1e13)
+    rest = pickle.loads(pickle.dumps(running)).run(ys[60:])
+    for column in whole.columns:
+        pieces = np.concatenate(([step[column] for step in steps], rest[column]))
+        np.testing.assert_allclose(pieces, whole[column], rtol=1e-9 * (name == "eigen"), err_msg=column)
+        if column in ("mean", "variance", "state_mean", "state_sd", "intensity"):
+            assert np.isfinite(whole[column]).all(), column
+    np.testing.assert_array_equal(np.isnan(whole.pit), np.isnan(ys))
+
+
+@every_case
+def test_the_true_model_is_calibrated_with_offsets_too(name):
+    model, size, _ = CASES[name]
+    offsets = 0.5 * np.sin(np.arange(size) / 9)
+    rows = model.filter().run(model.simulate(size, seed=5, offsets=offsets), offsets)
+    pit, pearson = (column.reshape(size, -1)[:, 0] for column in (rows.pit, rows.pearson))
+    assert stats.kstest(pit, "uniform").pvalue > 0.001
+    assert abs(pearson.mean()) < 4 / np.sqrt(size)
+    assert abs(np.mean(pearson**2) - 1) < 4 * np.std(pearson**2) / np.sqrt(size)
+
+
+@every_case
+def test_a_fit_recovers_the_parameters(name):
+    fit, truth = fitted(name), CASES[name][0]
+    assert (fit.converged, type(fit.model), fit.observations) == (True, type(truth), np.isfinite(sample(name)).sum())
+    for parameter, ends in fit.conf_int(0.0005).items():
+        low, high = np.moveaxis(np.array(ends), -1, 0)
+        assert np.all((low <= getattr(truth, parameter)) & (getattr(truth, parameter) <= high)), parameter
+    assert fit.loglik == pytest.approx(fit.residuals().loglik, abs=1.5)
+
+
+@every_case
+def test_a_fit_has_a_summary_smoothed_bands_and_forecasts(name):
+    fit = pickle.loads(pickle.dumps(fitted(name)))
+    assert all(parameter in fit.summary() for parameter in fit.params)
+    smoothed, rows, ahead = fit.smooth(), fit.residuals(), fit.forecast(3)
+    assert smoothed.state_mean.shape == sample(name).shape
+    assert np.all((smoothed.lower <= smoothed.state_mean) & (smoothed.state_mean <= smoothed.upper))
+    assert np.all((smoothed.intensity_lower > 0) & (smoothed.intensity_lower <= smoothed.intensity_upper))
+    assert smoothed.state_sd.mean() < rows.state_sd.mean() + 1e-6
+    assert np.corrcoef(smoothed.state_mean.ravel(), rows.state_mean.ravel())[0, 1] > 0.6
+    (running := fit.model.filter()).run(sample(name))
+    following = running.update(sample(name)[0] * np.nan)
+    np.testing.assert_allclose(ahead.mean[0], following.mean, rtol=0.03, atol=0.02 * np.sqrt(following.variance).min())
+    assert np.all((ahead.lower <= ahead.median) & (ahead.median < ahead.upper))

@@ -1,0 +1,120 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import designs
+import streamfilter as sf
+
+
+def fit(counts, **options):
+    return sf.EigenFactors.fit(counts, period=5, harmonics=1, **options)
+
+
+def test_coefficients_loadings_and_rank_follow_their_definitions():
+    counts = designs.garch_factor_counts(1500, seed=0)
+    found, ratios = fit(counts, lags=3), []
+    for j, column in enumerate(counts.T):
+        theirs = sm.GLM(column, designs.waves(1500), sm.families.Poisson()).fit()
+        np.testing.assert_allclose([found.model.level[j], *found.model.season[j]], theirs.params, atol=1e-6)
+        assert found.stderr["level"][j] >= 0.999 * theirs.bse[0]
+        ratios.append(column / theirs.mu - np.mean(column / theirs.mu))
+    ratios = np.array(ratios)
+    lagged = [ratios[:, k:] @ ratios[:, :-k].T / 1500 for k in (1, 2, 3)]
+    values, vectors = np.linalg.eigh(sum(each @ each.T for each in lagged))
+    np.testing.assert_allclose(found.eigenvalues, values[::-1], rtol=1e-3, atol=1e-7)
+    steadied = values[::-1] + np.log(1500) / 1500
+    assert found.model.rank == np.argmin(steadied[1:] / steadied[:-1]) + 1
+    assert found.model.distance(vectors[:, -found.model.rank :]) < 1e-3
+
+
+@pytest.mark.parametrize(("phi", "published"), designs.EIGEN_SDS.items())
+def test_estimates_vary_as_published_and_their_intervals_cover(phi, published):
+    fits = [fit(designs.one_factor_counts(1500, phi, seed)) for seed in range(150)]
+    values, errors = (
+        np.array([[each["level"][0], *each["season"][0]] for each in of])
+        for of in ([f.params for f in fits], [f.stderr for f in fits])
+    )
+    np.testing.assert_allclose(values.std(axis=0), published, rtol=0.2)
+    np.testing.assert_allclose(errors.mean(axis=0), published, rtol=0.15)
+    ends = np.array([[each["level"][0], *each["season"][0]] for each in (f.conf_int() for f in fits)])
+    assert np.mean((ends[..., 0] < designs.EIGEN_BETA[0]) & (ends[..., 1] > designs.EIGEN_BETA[0])) > 0.91
+    assert {each.model.rank for each in fits} == {1}
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4])
+def test_the_rank_the_loadings_and_the_dynamics_are_recovered_with_cells_missing(rank):
+    rng = np.random.default_rng(0)
+    loadings = np.linalg.qr(rng.normal(size=(40, rank)))[0]
+    truth = sf.EigenFactors([4.0] * 40, loadings, 0.8 * np.eye(rank), 2.0 / rank * np.eye(rank), 0.15)
+    counts = np.where(rng.random((6000, 40)) < 0.02, np.nan, truth.simulate(6000, seed=0))
+    found = sf.EigenFactors.fit(counts)
+    assert (found.model.rank, found.notes) == (rank, ())
+    assert found.model.distance(loadings) < 0.1
+    np.testing.assert_allclose(np.abs(np.linalg.eigvals(found.model.transition)), 0.8, atol=0.04)
+    assert np.mean(found.model.dispersion) == pytest.approx(0.15, abs=0.03)
+
+
+def test_the_filter_and_smoother_are_kalmans():
+    truth = sf.EigenFactors([3.0, 4.0, 3.5], [0.5, 0.6, 0.7], [[0.7]], [[0.1]], 0.1)
+    counts = truth.simulate(500, seed=0).astype(float)
+    counts[::7, 1] = counts[30:35] = np.nan
+    found = sf.EigenFactors.fit(counts)
+    model, (loadings, transition, covariance, noise) = found.model, found.model._matrices()
+    theirs = sm.tsa.statespace.MLEModel(counts / np.exp(model.level) - 1, k_states=1, initialization="stationary")
+    own = np.exp(-np.array(model.level)) + np.square(model.dispersion) * (1 + loadings[:, 0] ** 2 * covariance[0])
+    theirs["design"], theirs["obs_cov"], theirs["transition"] = loadings, np.diag(own), transition
+    theirs["selection"], theirs["state_cov"] = np.eye(1), noise
+    theirs, smoothed = theirs.smooth([]), found.smooth()
+    np.testing.assert_allclose(found.residuals().factors, theirs.filtered_state.T, atol=1e-8)
+    np.testing.assert_allclose(smoothed.factors, theirs.smoothed_state.T, atol=1e-8)
+    np.testing.assert_allclose(smoothed.factors_sd[:, 0] ** 2, theirs.smoothed_state_cov[0, 0], atol=1e-8)
+
+
+def test_regressors_are_recovered_and_a_forecast_needs_them():
+    rng, truth = np.random.default_rng([0, 1]), sf.EigenFactors([3.0] * 3, [0.5] * 3, [[0.5]], [[0.2]])
+    news = pd.DataFrame({"news": 10 + rng.normal(size=2000)})
+    counts = pd.DataFrame(truth.simulate(2000, offsets=(news.to_numpy() - 10) * [0.2, 0, -0.1]), columns=list("abc"))
+    found = sf.EigenFactors.fit(counts, regressors=news)
+    np.testing.assert_allclose(found.params["beta"], [0.2, 0, -0.1], atol=0.025)
+    low, high = (found.forecast(1, regressors={"news": [x]}).mean[0] for x in (10, 11))
+    np.testing.assert_allclose(np.log(high / low), [found.params[f"beta[{name}, news]"] for name in "abc"])
+
+
+def test_series_that_share_nothing_are_said_to():
+    assert "share no factor" in sf.EigenFactors.fit(np.random.default_rng(0).poisson(20, (2000, 10))).notes[0]
+
+
+def partition(labels):
+    return {frozenset(np.flatnonzero(np.array(labels) == label)) for label in set(labels) - {None}}
+
+
+@pytest.mark.parametrize(("series", "sectors"), [(200, 10), (200, 0), (30, 3), (12, 2), (12, 0), (3, 0)])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_suggested_sectors_are_the_true_ones(series, sectors, seed):
+    truth = designs.market(series, sectors, seed)
+    assert partition(sf.EigenFactors.fit(truth.simulate(3000, seed)).sectors()) == partition(truth.sectors)
+
+
+def test_a_factor_model_finds_its_sectors_and_the_suggested_start_is_near_its_top():
+    counts = (truth := designs.market(10, 2, 0)).simulate(1500, seed=0)
+    start, found = sf.EigenFactors.fit(counts).factor_counts(), sf.FactorCounts.fit(counts, "negbin", sectors="auto")
+    assert partition(found.model.sectors) == partition(start.sectors) == partition(truth.sectors)
+    assert 0 < (found.loglik - start.loglik(counts)) / counts.size < 0.02
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: sf.EigenFactors.fit(np.arange(99)), "at least 2 series"),
+        (lambda: sf.EigenFactors.fit(np.arange(198).reshape(99, 2) * [1, 0]), "series 1: cannot fit a constant"),
+        (lambda: sf.EigenFactors.fit(np.arange(198).reshape(99, 2), rank=2), "rank must be"),
+        (lambda: sf.EigenFactors.fit(np.arange(198).reshape(99, 2), lags=50), "lags must be"),
+        (lambda: sf.EigenFactors.fit(np.arange(198).reshape(99, 2) / 2), "whole number"),
+        (lambda: sf.EigenFactors([1, 1], [1, 1, 1], [[0.5]], [[1]]), "loadings must be 2 rows"),
+        (lambda: sf.EigenFactors([1, 1], [1, 1], [[1.0]], [[1]]), "must shrink"),
+    ],
+)
+def test_bad_arguments_name_their_cause(make, cause):
+    with pytest.raises(sf.InputError, match=cause):
+        make()
