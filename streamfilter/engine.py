@@ -59,14 +59,24 @@ class LastRows:
 
 
 class Engine:
-    def __init__(self, settings: Settings, parameters: Parameters | None = None, *, fits: bool = True) -> None:
-        """Unless the engine `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`."""
+    def __init__(
+        self,
+        settings: Settings,
+        parameters: Parameters | None = None,
+        *,
+        fits: bool = True,
+        spread: Callable[..., Any] = map,
+    ) -> None:
+        """Unless the engine `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`.
+
+        `spread` is a `map` over symbols, which may take several at once.
+        """
         self.market = Market(settings, parameters)
         self.streams: dict[tuple[str, str], Stream] = {}
         self.latest = LastRows()
         self.factors: FactorStream | None = None
         self.wanted: dict[tuple[str, str], None] = {}
-        self._fits = fits
+        self._fits, self._spread = fits, spread
         self._watches: dict[str, Watch] = {}
         self._events: list[Event] = []
         if self.market.parameters.checked_for_filtering(settings).uses_factors(settings):
@@ -77,7 +87,7 @@ class Engine:
     def process(self, trades: Trades) -> Iterator[list[Block]]:
         """The new rows, in one list, or in several where they are too many to hold."""
         for piece in self.market.pieces(trades):
-            yield self._filter(self.market.take(piece))
+            yield self._filter(self.market.split(piece))
 
     def process_all(self, batches: Iterable[Trades]) -> Iterator[list[Block]]:
         for batch in batches:
@@ -175,7 +185,7 @@ class Engine:
         """Time has reached `now` without another trade in this symbol. Where the feed has given no sign of life since
         `heard_until`, what follows may yet turn out to be an outage, and raises no event of silence."""
         self.hear_until(symbol, now if heard_until is None else min(now, heard_until))
-        return self._filter((symbol, found) for found in self.market.tapes[symbol].advance(now))
+        return self._filter([(symbol, self.market.tapes[symbol].advance(now))])
 
     def hear_until(self, symbol: str, now: int) -> None:
         """Raises any silence up to `now`, and closes no bin."""
@@ -218,32 +228,39 @@ class Engine:
             self._watches[symbol] = Watch(symbol, self.market, self._factors_of(symbol, "counts") is not None)
         return self._watches[symbol]
 
-    def _filter(self, found: Iterable[tuple[str, Observations]]) -> list[Block]:
+    def _filter(self, found: Iterable[tuple[str, Iterable[Observations]]]) -> list[Block]:
         blocks: list[Block] = []
-        watches: list[Watch] = []
-        current, rates = None, []  # a symbol's observations come together
-        for symbol, observations in found:
-            if symbol != current:
-                current, rates = symbol, [self.latest.columns.get((symbol, "durations"), _NO_RATE)]
-                watches.append(self._watch(symbol))
-            if factors := self._factors_of(symbol, observations.stream):
-                factors.add(symbol, self.market.tapes[symbol].calendar, observations)
+        for symbol, own, joint in self._spread(self._filter_symbol, found):
+            blocks += own
+            for observations in joint:
+                assert self.factors
+                self.factors.add(symbol, self.market.tapes[symbol].calendar, observations)
+            if own or joint:
+                self._events += self._watches[symbol].events()
+        return blocks
+
+    def _filter_symbol(self, found: tuple[str, Iterable[Observations]]) -> tuple[str, list[Block], list[Observations]]:
+        """Its rows, and the counts that are left for the factor model. It changes nothing of another symbol."""
+        symbol, blocks, joint = found[0], [], []
+        rates = [self.latest.columns.get((symbol, "durations"), _NO_RATE)]
+        for observations in found[1]:
+            watch, name = self._watch(symbol), observations.stream
+            if self._factors_of(symbol, name):
+                joint.append(observations)
                 continue
-            stream = self._stream(symbol, observations.stream, observations.tick)
+            stream = self._stream(symbol, name, observations.tick)
             for columns in stream.take(observations):
-                watches[-1].score(observations.stream, columns, stream.trail)
-                if observations.stream == "durations":
+                watch.score(name, columns, stream.trail)
+                if name == "durations":
                     rates.append(columns)
-                elif observations.stream == "ticks":
+                elif name == "ticks":
                     columns["intensity"] = _in_force(rates, columns["time"])
                 elif self.factors:  # a symbol that the stored factor model lacks
                     columns |= dict.fromkeys(FACTOR_COLUMNS, np.full(len(columns["time"]), np.nan))
                     columns["sector_name"] = np.full(len(columns["time"]), "", object)
-                blocks.append(Block(symbol, observations.stream, columns))
+                blocks.append(Block(symbol, name, columns))
             self.latest.note(blocks[-1])
-        for watch in watches:
-            self._events += watch.events()
-        return blocks
+        return symbol, blocks, joint
 
     def _stream(self, symbol: str, name: str, tick: float | None) -> Stream:
         if (stream := self.streams.get((symbol, name))) and stream.tick == tick:  # a new unit starts afresh

@@ -75,3 +75,8 @@ class Trades:
             dropped={},
             after_outage=(),
         )
+
+
+def batch_size(symbols: int) -> int:
+    """The engine pays for each symbol in a batch, and memory for each trade."""
+    return min(max(2**12 * symbols, 2**16), 2**20)

@@ -122,26 +122,28 @@ def test_a_decade_between_trades_makes_no_bins():
 def test_sparse_trades_are_cut_into_pieces_of_bounded_size():
     market, sizes = Market(Settings(bin=SECOND)), []
     for piece in market.pieces(trades_at(np.arange(300) * 3600)):
-        sizes.append(sum(len(found.rows) for _, found in market.take(piece) if found.stream == "counts"))
+        sizes.append(
+            sum(len(found.rows) for _, own in market.split(piece) for found in own if found.stream == "counts")
+        )
     assert sum(sizes) == 299 * 3600
     assert max(sizes) < 260_000
 
 
 def test_the_clock_closes_bins_and_an_outage_is_missing_data():
     market = Market(Settings(ticks={None: 1.0}))
-    found = [part for _, part in market.take(trades_at([0, 1.5], [10, 12]))]
+    found = list(market.split(trades_at([0, 1.5], [10, 12]))[0][1])
     tape = market.tapes["X"]
     assert as_pairs(tape.advance(MIDNIGHT + 125 * SECOND)) == {"ticks": [(2, 2)], "counts": [(60, 2), (120, 0)]}
     found = tape.interrupt() + tape.advance(MIDNIGHT + 300 * SECOND)
-    found += [part for _, part in market.take(trades_at([400, 430, 490], [50, 51, 51]))]
+    found += market.split(trades_at([400, 430, 490], [50, 51, 51]))[0][1]
     assert as_pairs(found) == {"durations": [(430, 30), (490, 60)], "ticks": [(431, 1)], "counts": [(480, 1)]}
 
 
 def test_a_trade_that_arrives_after_its_bin_closed_counts_in_the_open_one():
     market = Market(Settings())
-    list(market.take(trades_at([0])))
+    list(market.split(trades_at([0]))[0][1])
     market.tapes["X"].advance(MIDNIGHT + 61 * SECOND)
-    pairs = as_pairs(part for _, part in market.take(trades_at([59, 121])))
+    pairs = as_pairs(market.split(trades_at([59, 121]))[0][1])
     assert (pairs["durations"][0], pairs["counts"]) == ((59, 59), [(120, 1)])
 
 

@@ -55,46 +55,47 @@ class Market(Saved):
         cuts = [0, *(np.flatnonzero(np.diff(bins.cumsum() // _MOST_BINS)) + 1).tolist(), len(trades)]
         yield from (trades[start:stop] for start, stop in pairwise(cuts))
 
-    def take(self, piece: Trades, kept: list[np.ndarray] | None = None) -> Iterator[tuple[str, Observations]]:
-        """Observations by symbol, from one of `pieces`. Their `trade` is a position in the piece, and so are
-        those of the kept trades, which are added to `kept`."""
-        order, starts = _grouped(piece)
-        kinds = piece.kind
-        if kinds is None or self.settings.conditions == "all":
-            kinds = np.full(len(piece), REGULAR, np.uint8)
-        columns = piece.time, piece.price, piece.size, piece.id, kinds
-        for start, stop in pairwise([*starts.tolist(), len(piece)]):
-            rows = order[start:stop]
-            symbol = piece.names[piece.symbol[rows[0]]]
-            tape = self.tapes.get(symbol) or self.open_tape(symbol, *self.terms_of(symbol, piece.calendar_of(symbol)))
-            if kept is not None:
-                tape.on_kept = lambda places, rows=rows: kept.append(rows[places])  # type: ignore[misc]
-            for observations in tape.take(*[column[rows] for column in columns]):
-                places = observations.rows["trade"]
-                places[:] = rows[places]
-                yield symbol, observations
+    def split(self, piece: Trades) -> list[tuple[str, Iterator[Observations]]]:
+        """Each symbol's observations, from one of `pieces`. Their `trade` is a position in the piece. They are made
+        as they are asked for, and different symbols' can be asked for in different threads."""
+        return [(symbol, _observed(tape, columns, rows)) for symbol, tape, columns, rows in self._parts(piece)]
 
     def kept(self, trades: Trades) -> Iterator[Trades]:
         """Those that the cleaning leaves."""
         for piece in self.pieces(trades):
             found = [np.empty(0, np.int64)]
-            deque(self.take(piece, found), maxlen=0)
+            for _, tape, columns, rows in self._parts(piece):
+                places: list[np.ndarray] = []
+                deque(tape.take(tuple(column[rows] for column in columns), places), maxlen=0)
+                found += (rows[each] for each in places)
             yield piece[np.sort(np.concatenate(found))]
 
-    def interrupt(self, symbols: Iterable[str]) -> Iterator[tuple[str, Observations]]:
-        return (
-            (symbol, found) for symbol in symbols if symbol in self.tapes for found in self.tapes[symbol].interrupt()
-        )
+    def _parts(self, piece: Trades) -> Iterator[tuple[str, Tape, tuple[np.ndarray, ...], np.ndarray]]:
+        order, starts = _grouped(piece)
+        kinds = piece.kind
+        if kinds is None or self.settings.conditions == "all":
+            kinds = np.full(len(piece), REGULAR, np.uint8)
+        columns, codes = (piece.time, piece.price, piece.size, piece.id, kinds), piece.symbol[order[starts]].tolist()
+        for code, (start, stop) in zip(codes, pairwise([*starts.tolist(), len(piece)]), strict=True):
+            symbol = piece.names[code]
+            tape = self.tapes.get(symbol) or self.open_tape(symbol, *self.terms_of(symbol, piece.calendar_of(symbol)))
+            yield symbol, tape, columns, order[start:stop]
 
-    def finish(self) -> Iterator[tuple[str, Observations]]:
-        return ((symbol, found) for symbol in sorted(self.tapes) for found in self.tapes[symbol].finish())
+    def interrupt(self, symbols: Iterable[str]) -> Iterator[tuple[str, list[Observations]]]:
+        return ((symbol, self.tapes[symbol].interrupt()) for symbol in symbols if symbol in self.tapes)
+
+    def finish(self) -> Iterator[tuple[str, list[Observations]]]:
+        return ((symbol, self.tapes[symbol].finish()) for symbol in sorted(self.tapes))
 
     def read_all(self, batches: Iterable[Trades]) -> Iterator[tuple[str, Observations]]:
-        for batch in batches:
-            yield from self.interrupt(batch.after_outage)
-            for piece in self.pieces(batch):
-                yield from self.take(piece)
-        yield from self.finish()
+        def by_symbol() -> Iterator[tuple[str, Iterable[Observations]]]:
+            for batch in batches:
+                yield from self.interrupt(batch.after_outage)
+                for piece in self.pieces(batch):
+                    yield from self.split(piece)
+            yield from self.finish()
+
+        return ((symbol, each) for symbol, found in by_symbol() for each in found)
 
     def terms_of(self, symbol: str, calendar: Calendar) -> tuple[Calendar, float | None]:
         """The calendar and tick size that the settings and parameters give, where the source has this calendar."""
@@ -153,6 +154,13 @@ class Market(Saved):
         super().restore(tree)
         for symbol, stored in tree["tapes"].items():
             self.open_tape(symbol, msgspec.convert(stored["calendar"], Calendar), None).restore(stored)
+
+
+def _observed(tape: Tape, columns: tuple[np.ndarray, ...], rows: np.ndarray) -> Iterator[Observations]:
+    for observations in tape.take(tuple([column.take(rows) for column in columns])):
+        places = observations.rows["trade"]
+        places[:] = rows.take(places)
+        yield observations
 
 
 def _grouped(trades: Trades) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """One symbol's trades, followed from session to session."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +44,6 @@ class Tape(Saved):
         self.trades, self.first, self.last = 0, 0, 0
         self.guessed_trades = 0  # on days that the exchange's calendar does not reach
         self.observations = dict.fromkeys(STREAMS, 0)
-        self.on_kept: Callable[[np.ndarray], None] | None = None  # told the positions of kept trades
         self._screen, self._ticks = Screen(), TickFinder(tick)
         self._rules = Rules(bin, tick_bin, max_gap or 0, merge, 0, 0.0)
         self._state = np.zeros(1, STATE)
@@ -104,15 +103,14 @@ class Tape(Saved):
         if tree["window"]:
             self._enter(tree["window"])
 
-    def take(
-        self, times: np.ndarray, prices: np.ndarray, sizes: np.ndarray, ids: np.ndarray, kinds: np.ndarray
-    ) -> Iterator[Observations]:
-        position = 0
+    def take(self, columns: tuple[np.ndarray, ...], places: list[np.ndarray] | None = None) -> Iterator[Observations]:
+        """Times, prices, sizes, ids and kinds. The positions of the kept trades are added to any `places`."""
+        (times, prices, sizes, _, _), position = columns, 0
         while position < len(times):
-            kept, position = self._screen.keep((times, prices, sizes, ids, kinds), position, self._window)
+            kept, position = self._screen.keep(columns, position, self._window)
             if len(kept):
-                if self.on_kept:
-                    self.on_kept(kept)
+                if places is not None:
+                    places.append(kept)
                 self.first = self.first if self.trades else int(times[kept[0]])
                 self.trades, self.last = self.trades + len(kept), times.item(kept[-1])
                 self.guessed_trades += len(kept) * self._session.guessed

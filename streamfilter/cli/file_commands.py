@@ -23,6 +23,7 @@ from streamfilter.settings import Settings
 @options.aggregation
 @options.filtering
 @options.false_alarms
+@options.jobs
 @click.option(
     "--speed",
     type=click.FloatRange(1e-3, 1e9),
@@ -51,12 +52,14 @@ def replay(
     from streamfilter.cli import display
     from streamfilter.cli.replays import FileReplay, Played, replay_of
     from streamfilter.files.row_writer import row_writer
+    from streamfilter.workers import behind, cores
 
     def write_rows(played: Played) -> Played:
         with (
             row_writer(out, played.uses_factors, played.events, played.models)
             if out
-            else nullcontext(lambda blocks: None) as write
+            else nullcontext(lambda blocks: None) as write_now,
+            behind(write_now, in_thread) as write,
         ):
             for blocks in played.blocks():
                 write(blocks)
@@ -64,7 +67,7 @@ def replay(
 
     if ("listen" in options.given() and not speed) or (speed and math.isnan(speed)):
         raise InputError("--listen needs --speed, a number such as 10")
-    reading = file_options.take_reading(chosen, out)
+    reading, in_thread = file_options.take_reading(chosen, out), (chosen["jobs"] or cores()) > 1
     replayer = replay_of(paths, params, chosen, options.given(), reading, display.warn)
     if isinstance(replayer, FileReplay) and (speed or openmetrics):
         from streamfilter.cli.watched_replay import watched

@@ -137,7 +137,7 @@ def model_names(argument: str, known: list[str], purpose: str) -> Callable[[F], 
     return click.option("--model", argument, multiple=True, callback=parse, metavar="NAME", help=text)
 
 
-jobs = click.option("--jobs", type=click.IntRange(1, 1024), help="Processes to work in.  [default: one for each core]")
+jobs = click.option("--jobs", type=click.IntRange(1, 1024), help="Cores to work on.  [default: all]")
 paths = click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
 params = click.option("--params", type=PATH, help="Parameter file from `fit`. Without it, models warm up on the data.")

@@ -21,6 +21,7 @@ from streamfilter.models.parameters import Parameters, load_parameters
 from streamfilter.monitor.events import EventLog
 from streamfilter.monitor.scores import Scores
 from streamfilter.settings import Settings
+from streamfilter.workers import cores, thread_map
 
 T = TypeVar("T")
 Report = Callable[[float], None]
@@ -63,17 +64,18 @@ class Played:
 
 
 class FileReplay:
-    def __init__(self, source: Source, settings: Settings, parameters: Parameters | None) -> None:
-        self.source, self.settings, self.parameters = source, settings, parameters
+    def __init__(self, source: Source, settings: Settings, parameters: Parameters | None, jobs: int) -> None:
+        self.source, self.settings, self.parameters, self._jobs = source, settings, parameters, jobs
 
     def run(self, consume: Callable[[Played], T], report: Report = lambda share: None) -> T:
         """As with `Source.run`, `consume` may be called twice."""
 
         def play(batches: Any) -> T:
-            engine = Engine(self.settings, self.parameters)
-            return consume(
-                Played(engine.process_all(batches), lambda: engine, self.source.account, bool(engine.factors))
-            )
+            with thread_map(self._jobs) as spread:
+                engine = Engine(self.settings, self.parameters, spread=spread)
+                return consume(
+                    Played(engine.process_all(batches), lambda: engine, self.source.account, bool(engine.factors))
+                )
 
         return self.source.run(play, report)
 
@@ -114,9 +116,10 @@ def replay_of(
     reading: Reading,
     warn: Callable[[str], None],
 ) -> FileReplay | JournalReplay:
+    jobs = chosen.pop("jobs") or cores()
     settings, parameters = Settings(**chosen), load_parameters(params) if params else None
     if isinstance(paths, pa.Table) or len(paths) != 1 or not is_state_folder(paths[0]):
-        return FileReplay(Source(paths, reading), settings, parameters)
+        return FileReplay(Source(paths, reading), settings, parameters, jobs)
     if not (versions := Versions(folder := StateFolder(paths[0]).checked())).setup:
         raise InputError(f"{folder.path}: the journal is empty")
     own_settings, own = versions.setup.opened()
@@ -127,4 +130,4 @@ def replay_of(
     warn("the options differ from the daemon's, so its trades are replayed like a file's and the rows differ")
     ticks = {symbol: listing.tick for symbol, listing in versions.listings.items() if listing.tick}
     base = own_settings if parameters else replace(spelt_out, ticks=ticks | own_settings.ticks)
-    return FileReplay(Source(paths, reading), replace(base, **changed), parameters)
+    return FileReplay(Source(paths, reading), replace(base, **changed), parameters, jobs)

@@ -16,7 +16,7 @@ _LEAST_READ = 2**10
 def reranked(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
     """One file's, so that equal times come as they happened: backwards if it is newest first, or by id if shuffled."""
     share, first_rank = None, 0
-    for chunk in gathered(chunks):
+    for chunk in gathered(chunks, lambda: 2**16):
         if share is None:
             share, first_rank = backwardness(chunk), chunk.rank.item(0)
         if not is_unsorted(share):
@@ -39,7 +39,7 @@ def sorted_on_disk(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
                 )
                 yield Chunk._make(np.frombuffer(data, layout)[name].copy() for name in Chunk._fields)
 
-        for run in map(Chunk.sorted, gathered(chunks, RUN)):
+        for run in map(Chunk.sorted, gathered(chunks, lambda: RUN)):
             if not runs and run.rows < RUN:  # that was all
                 yield from (run.part(slice(start, start + RUN // 8)) for start in range(0, run.rows, RUN // 8))
                 return

@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 _MOSTLY = 0.25  # a file with this share of backward steps is not merely a little out of order
-_BATCH = 2**16
 
 
 class OutOfOrder(Exception):
@@ -109,12 +108,12 @@ def merged(streams: Sequence[tuple[int, Callable[[], Iterator[Chunk]]]], most_op
             refill(stream)
 
 
-def gathered(chunks: Iterable[Chunk], rows: int = _BATCH) -> Iterator[Chunk]:
-    """Of at least so many rows, but for the last: the engine costs less for each trade of a large batch."""
+def gathered(chunks: Iterable[Chunk], rows: Callable[[], int]) -> Iterator[Chunk]:
+    """Of at least so many rows, but for the last."""
     waiting, count = [], 0
     for chunk in chunks:
         waiting.append(chunk)
-        if (count := count + chunk.rows) >= rows:
+        if (count := count + chunk.rows) >= rows():
             whole, waiting, count = joined(waiting), [], 0
             yield whole
     if waiting:

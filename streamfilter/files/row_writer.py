@@ -39,17 +39,41 @@ def schema_of(stream: str, factors: bool) -> pa.Schema:
 
 def as_table(stream: str, blocks: list[Block]) -> pa.Table:
     """Rows in the order of the trades that revealed them, which batching does not change."""
+    return plain(_coded_table(stream, blocks))
 
-    def joined(name: str) -> np.ndarray:
-        return np.concatenate([block.columns[name] for block in blocks])
 
-    schema, order = schema_of(stream, "market" in blocks[0].columns), joined("trade").argsort(kind="stable")
-    owners = np.repeat(np.arange(len(blocks)), [len(block.columns["trade"]) for block in blocks])[order]
-    symbols = pa.array([block.symbol for block in blocks]).take(owners)
-    columns = [
-        symbols if field.name == "symbol" else pa.array(joined(field.name).take(order), field.type) for field in schema
-    ]
-    return pa.table(columns, schema)
+def plain(table: pa.Table) -> pa.Table:
+    return table.set_column(1, pa.field("symbol", pa.string(), nullable=False), table["symbol"].cast(pa.string()))
+
+
+def _coded_table(stream: str, blocks: list[Block]) -> pa.Table:
+    """With the symbols as a dictionary, as Parquet stores them."""
+    schema = schema_of(stream, "market" in blocks[0].columns)
+    order = _in_order(trades := np.concatenate([block.columns["trade"] for block in blocks]))
+    codes = {symbol: code for code, symbol in enumerate(dict.fromkeys(block.symbol for block in blocks))}
+    owners = np.array([codes[block.symbol] for block in blocks], np.int32)
+    owners = owners.repeat([len(block.columns["trade"]) for block in blocks]).take(order)
+
+    def column(field: pa.Field) -> pa.Array:
+        if field.name == "symbol":
+            return pa.DictionaryArray.from_arrays(owners, list(codes), safe=False)
+        parts = [block.columns[field.name] for block in blocks]
+        joined = np.concatenate(parts, out=trades.view(parts[0].dtype) if parts[0].dtype == float else None)
+        return pa.array(joined.take(order, mode="clip"), field.type)
+
+    return pa.table([column(field) for field in schema], _coded(schema))
+
+
+def _coded(schema: pa.Schema) -> pa.Schema:
+    return schema.set(1, pa.field("symbol", pa.dictionary(pa.int32(), pa.string()), nullable=False))
+
+
+def _in_order(trades: np.ndarray) -> np.ndarray:
+    """A stable argsort. numpy sorts values several times as fast as it sorts their places."""
+    if trades.max() >= 2**31:
+        return trades.argsort(kind="stable")
+    (keys := trades << 32 | np.arange(len(trades))).sort()
+    return keys & (2**32 - 1)
 
 
 def events_table(events: list[Event]) -> pa.Table:
@@ -66,17 +90,9 @@ def row_writer(
     """`events` are written as the list stands at the end, with the `models` in their metadata."""
     paths = [folder / f"{name}.parquet" for name in (*STREAMS, "events")]
     with staged(paths) as (*drafts, events_draft), ExitStack() as stack:
-        # The floats are as good as random: compressing them or keeping statistics only costs time.
-        options = {
-            "compression": "none",
-            "use_dictionary": ["symbol"],
-            "write_statistics": ["time", "symbol"],
-        }
         writers = {
             stream: stack.enter_context(
-                pq.ParquetWriter(
-                    stack.enter_context(pa.OSFile(str(draft), "wb")), schema_of(stream, factors), **options
-                )
+                parquet_writer(stack.enter_context(pa.OSFile(str(draft), "wb")), stream, factors)
             )
             for stream, draft in zip(STREAMS, drafts, strict=True)
         }
@@ -85,14 +101,27 @@ def row_writer(
         def write(blocks: list[Block], fewest: int = _GROUP_ROWS) -> None:
             for stream, tables in waiting.items():
                 if own := [block for block in blocks if block.stream == stream]:
-                    tables.append(as_table(stream, own))
+                    tables.append(_coded_table(stream, own))
                 if sum(map(len, tables)) >= fewest:
-                    writers[stream].write_table(pa.concat_tables(tables))
+                    writers[stream].write_table(pa.concat_tables(tables).unify_dictionaries())
                     tables.clear()
 
         yield write
         write([], fewest=1)
-        table, file = events_table(events), stack.enter_context(pa.OSFile(str(events_draft), "wb"))
-        with pq.ParquetWriter(file, table.schema) as writer:
-            writer.write_table(table)
-            writer.add_key_value_metadata({MODELS_KEY: json.dumps(models())})
+        write_events(stack.enter_context(pa.OSFile(str(events_draft), "wb")), events, models())
+
+
+def parquet_writer(file: pa.NativeFile, stream: str, factors: bool) -> pq.ParquetWriter:
+    """It takes symbols as a dictionary, and they are read back as text."""
+    # The floats are as good as random: compressing them or keeping statistics only costs time.
+    options = {"compression": "none", "use_dictionary": ["symbol"], "write_statistics": ["time", "symbol"]}
+    schema = schema_of(stream, factors)
+    writer = pq.ParquetWriter(file, _coded(schema), store_schema=False, write_batch_size=2**14, **options)
+    writer.add_key_value_metadata(schema.metadata)
+    return writer
+
+
+def write_events(file: pa.NativeFile, events: list[Event], models: Any) -> None:
+    with pq.ParquetWriter(file, (table := events_table(events)).schema) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({MODELS_KEY: json.dumps(models)})

@@ -20,7 +20,7 @@ from streamfilter.files.overlap import Overlaps
 from streamfilter.files.reader import NotTrades, Reader, Reading, Reject
 from streamfilter.files.selection import Selection
 from streamfilter.journal.reader import JournalReader
-from streamfilter.trades import Trades
+from streamfilter.trades import Trades, batch_size
 
 T = TypeVar("T")
 _MOST_OPEN = 8  # files that are read side by side; more go through the sort, which reads one at a time
@@ -124,7 +124,7 @@ class Source:
             ordered = merged(
                 [(start, partial(settled, chunks(number))) for number, start in enumerate(self._starts)], _MOST_OPEN
             )
-        ordered = gathered(ordered)
+        ordered = gathered(ordered, lambda: batch_size(len(selection.names)))
         if len(readers) > 1:
             ordered = Overlaps(readers, selection, self._reading.overlap == "refuse").removed_from(ordered)
         for chunk in ordered:

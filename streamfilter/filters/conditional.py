@@ -60,6 +60,8 @@ def _recur(
 class ConditionalFilter(Filter):
     """Nothing is latent, so every method is the same. The state is the log scale of the next duration."""
 
+    _IS_PLAIN = False
+
     def __init__(self, model: "ConditionalDurations", method: str, particles: int, key: Key, events: int) -> None:
         super().__init__(model, "eis" if method in ("particle", "guided") else method, particles, key, events)
         self._recursion = model._recursion()

@@ -46,6 +46,7 @@ def _log_moments(model: "Cox") -> tuple[np.ndarray, np.ndarray]:
 
 class CutFilter(Filter):
     model: "Cox"
+    _IS_PLAIN = False
 
     def __init__(self, model: "Cox", method: str, particles: int, key: Key, events: int) -> None:
         super().__init__(model, method, particles, key, events)

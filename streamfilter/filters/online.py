@@ -1,7 +1,5 @@
 """A running filter: a model, a method, and the state reached so far."""
 
-import math
-from copy import copy
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,9 +9,11 @@ from streamfilter.errors import InputError
 from streamfilter.filters.cloud import MOST_PARTICLES, SCRATCH, start_particles
 from streamfilter.filters.eis import run_eis, start_eis
 from streamfilter.filters.particle import run_particles
-from streamfilter.filters.rows import COLUMNS, Rows, Step
+from streamfilter.filters.rows import COLUMNS, Rows, Step, step_of
+from streamfilter.kernels.jit import entry_point
 from streamfilter.kernels.random import Key
 from streamfilter.models.arrays import as_offsets, one_of
+from streamfilter.models.support import LARGEST
 from streamfilter.settings import FILTERS
 from streamfilter.snapshots import Tree, restored
 
@@ -27,6 +27,8 @@ _ONE_STEP, _NO_OFFSET, _NO_CARRY = np.ones(1, np.int64), np.zeros(1), np.zeros(0
 class Filter:
     """Made by `model.filter()`. It can be copied or pickled, and goes on exactly where it was."""
 
+    _IS_PLAIN = True  # its rows are the kernel's own
+
     def __init__(self, model: "Model | Adaptive", method: str, particles: int, key: Key, events: int = 0) -> None:
         one_of("method", method, *FILTERS)
         if not isinstance(particles, int | np.integer) or not 2 <= particles <= MOST_PARTICLES:
@@ -38,15 +40,33 @@ class Filter:
         self._key, self._events = key, events
         self._state: Any = start_eis(self._process) if method == "eis" else start_particles(self._process, particles)
         self._carry = _NO_CARRY  # what a subclass keeps beside the state
+        self._lowest, self._whole, _ = model._SUPPORT
+        self._shortcut: tuple[Any, ...] | None = None
 
     def update(self, y: float, offset: float = 0.0) -> Step:
         """Take one observation; NaN means missing. `offset` is a known shift of its log scale, such as a season."""
         y = float(y)
-        if not (self.model._SUPPORT.holds(y) or math.isnan(y)):
+        if not (self._lowest <= y <= LARGEST and (not self._whole or y.is_integer())) and y == y:
             raise InputError(f"{self.model._SUPPORT.rule}, not {y!r}")
-        ys = np.array((y,))
-        offsets = as_offsets(offset, ys) if offset else _NO_OFFSET
-        return Step(self._columns, self._advance(ys, _ONE_STEP, offsets).ravel().tolist())
+        if offset or not self._IS_PLAIN:
+            ys = np.array((y,))
+            return step_of(self._columns)(*self._advance(ys, _ONE_STEP, as_offsets(offset, ys)).ravel().tolist())
+        call, slot, row, step = self._shortcut or self._make_shortcut()
+        slot[0] = y
+        call(self._events)
+        self._events += 1
+        return step(*row.tolist())
+
+    def _make_shortcut(self) -> tuple[Any, ...]:
+        """The kernel's machine code with all but one argument bound: finding their types costs more than the step."""
+        ys, out = np.zeros(1), np.empty((len(self._columns), 1))
+        run, before, after = self._call(ys, _ONE_STEP, _NO_OFFSET, out)
+        code = entry_point(run, *before, 0, *after)
+        self._shortcut = lambda event: code(*before, event, *after), ys.data, out.ravel().data, step_of(self._columns)
+        return self._shortcut
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_shortcut": None}
 
     def run(self, ys: ArrayLike, offsets: ArrayLike | None = None) -> Rows:
         """Take many observations: the same as `update` on each. A bad one leaves the filter untouched."""
@@ -59,7 +79,7 @@ class Filter:
 
     def _logscores(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """`_run(...).logscore` of an EIS filter, sooner."""
-        if type(self) is not Filter:
+        if not self._IS_PLAIN:
             return self._run(ys, steps, offsets).logscore
         out = np.empty((1, len(ys)))
         run_eis(self._density, self._process, self._state, self._key, self._events, ys, steps, offsets, out)
@@ -77,7 +97,8 @@ class Filter:
         return self._with(self._state)
 
     def _with(self, state: Any) -> Self:
-        twin, density = copy(self), self._density
+        twin, density = object.__new__(type(self)), self._density
+        twin.__dict__ = self.__getstate__()
         twin._state, twin._carry = getattr(state, "_make", tuple)([part.copy() for part in state]), self._carry.copy()
         twin._density = density._replace(memory=density.memory.copy()) if hasattr(density, "memory") else density
         return twin
@@ -103,11 +124,14 @@ class Filter:
 
     def _advance(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """A row of numbers for each of the columns."""
-        out = np.empty((len(self._columns), len(ys)))
-        arguments = self._density, self._process, self._state, self._key, self._events, ys, steps, offsets, out
-        if self.method == "eis":
-            run_eis(*arguments)
-        else:
-            run_particles(*arguments, self.method == "guided" or None)
+        run, before, after = self._call(ys, steps, offsets, out := np.empty((len(self._columns), len(ys))))
+        run(*before, self._events, *after)
         self._events += len(ys)
         return out
+
+    def _call(self, *arrays: np.ndarray) -> tuple[Any, tuple[Any, ...], tuple[Any, ...]]:
+        """The kernel, and its arguments before and after the event's number."""
+        before = self._density, self._process, self._state, self._key
+        if self.method == "eis":
+            return run_eis, before, arrays
+        return run_particles, before, (*arrays, self.method == "guided" or None)

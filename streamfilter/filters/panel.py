@@ -17,6 +17,7 @@ class PanelFilter(Filter):
     """It goes through the model's matches in their order."""
 
     model: "PanelSkellam"
+    _IS_PLAIN = False
 
     def __init__(self, model: "PanelSkellam", method: str, particles: int, key: Key, events: int) -> None:
         super().__init__(model, method, particles, key, events)

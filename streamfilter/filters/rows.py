@@ -1,6 +1,9 @@
 """What a filter reports for each observation."""
 
 import math
+from collections.abc import Callable
+from dataclasses import make_dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -57,7 +60,8 @@ class Table:
         self.__dict__.update(zip(names, values, strict=True))
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"no column {name!r}; there are: {', '.join(self.__dict__.get('columns', ()))}")
+        columns = vars(self).get("columns") or vars(type(self)).get("columns", ())
+        raise AttributeError(f"no column {name!r}; there are: {', '.join(columns)}")
 
     def __getitem__(self, name: str) -> Any:
         return self.__dict__[name]
@@ -83,6 +87,13 @@ class Step(_Columns):
         if np.ndim(self.value):
             return super().__repr__()
         return f"Step({', '.join(f'{name}={self[name]:.6g}' for name in self.columns)})"
+
+
+@cache
+def step_of(columns: tuple[str, ...]) -> Callable[..., Step]:
+    """Makes a Step from its values. A dataclass sets them several times as fast as a loop does."""
+    kept = {"columns": columns, "__reduce__": lambda step: (Step, (columns, list(step.to_dict().values())))}
+    return make_dataclass("Step", columns, bases=(Step,), namespace=kept, repr=False, eq=False)
 
 
 class Rows(_Columns):

@@ -65,6 +65,11 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
+def entry_point(compiled: Any, *arguments: Any) -> Callable[..., Any]:
+    """A kernel's code for the types of these arguments. It checks nothing, so it must be given the same types."""
+    return compiled.compile(tuple(map(numba.typeof, arguments)))
+
+
 def _save_alone(folder: str, save: Callable[..., None], *arguments: Any) -> None:
     """Two processes that save different signatures at once could give both the same file."""
     with ExitStack() as stack:

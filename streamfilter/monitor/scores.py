@@ -7,6 +7,16 @@ import numpy as np
 
 from streamfilter.aggregate.observe import STREAMS
 from streamfilter.engine import Block, Engine
+from streamfilter.kernels.jit import kernel
+
+
+@kernel
+def _add_up(pearson: np.ndarray, logscores: np.ndarray, totals: np.ndarray) -> None:
+    """Row by row, so that the rounding does not depend on how they were batched."""
+    first, second, scores = totals[1], totals[2], totals[3]
+    for i in range(len(pearson)):
+        first, second, scores = first + pearson[i], second + pearson[i] * pearson[i], scores + logscores[i]
+    totals[0], totals[1], totals[2], totals[3] = totals[0] + len(pearson), first, second, scores
 
 
 class Scores:
@@ -16,13 +26,7 @@ class Scores:
     def add(self, blocks: list[Block]) -> None:
         for symbol, stream, columns in blocks:
             if not columns["warmup"][0]:  # a block has one set of parameters
-                pearson = columns["pearson"]
-                self._totals[symbol, stream] += (
-                    len(pearson),
-                    pearson.sum(),
-                    np.square(pearson).sum(),
-                    columns["logscore"].sum(),
-                )
+                _add_up(columns["pearson"], columns["logscore"], self._totals[symbol, stream])
 
     def of(self, symbol: str, engine: Engine) -> dict[str, dict[str, Any]]:
         """By stream. The means leave out the warm-up; intensity, volatility and model are the last ones."""
