@@ -16,11 +16,12 @@ from streamfilter.aggregate.market import Market
 from streamfilter.aggregate.observe import STREAMS
 from streamfilter.cli import file_commands, options
 from streamfilter.cli.file_options import take_reading
-from streamfilter.cli.replays import Played, replay_of
+from streamfilter.cli.replays import replay_of
 from streamfilter.engine import Block
 from streamfilter.errors import InputError
 from streamfilter.files.row_writer import TIME, as_table, events_table, schema_of
 from streamfilter.files.source import Source
+from streamfilter.monitor.played import Played
 from streamfilter.settings import Settings
 from streamfilter.trades import CALENDARS_KEY, NO_ID, Trades
 
@@ -103,7 +104,7 @@ def _parsed(command: click.Command, choices: dict[str, Any]) -> tuple[dict[str, 
     own = [
         each
         for each in command.params
-        if each.name not in ("paths", "out", "as_json", "speed", "listen", "openmetrics")
+        if each.name not in ("paths", "out", "as_json", "speed", "listen", "openmetrics", "cluster", "work")
     ]
     known = {options.key_of(each) if each.name not in ("start", "end") else str(each.name): each for each in own}
     values, given = command.make_context("", ["unused"]).params, set[str]()

@@ -43,8 +43,8 @@ def program():
     """Gives the path of one that Debian packages."""
 
     def find(name):
-        _need(shutil.which(name), f"the program {name}")
-        return shutil.which(name)
+        _need(found := shutil.which(name) or shutil.which(name, path="/usr/sbin"), f"the program {name}")
+        return found
 
     return find
 

@@ -58,7 +58,10 @@ class Market(Saved):
     def split(self, piece: Trades) -> list[tuple[str, Iterator[Observations]]]:
         """Each symbol's observations, from one of `pieces`. Their `trade` is a position in the piece. They are made
         as they are asked for, and different symbols' can be asked for in different threads."""
-        return [(symbol, _observed(tape, columns, rows)) for symbol, tape, columns, rows in self._parts(piece)]
+        return [
+            (symbol, _observed(tape, columns, rows, piece.position))
+            for symbol, tape, columns, rows in self._parts(piece)
+        ]
 
     def kept(self, trades: Trades) -> Iterator[Trades]:
         """Those that the cleaning leaves."""
@@ -156,10 +159,13 @@ class Market(Saved):
             self.open_tape(symbol, msgspec.convert(stored["calendar"], Calendar), None).restore(stored)
 
 
-def _observed(tape: Tape, columns: tuple[np.ndarray, ...], rows: np.ndarray) -> Iterator[Observations]:
+def _observed(
+    tape: Tape, columns: tuple[np.ndarray, ...], rows: np.ndarray, positions: np.ndarray | None
+) -> Iterator[Observations]:
+    own = rows if positions is None else positions.take(rows)
     for observations in tape.take(tuple([column.take(rows) for column in columns])):
         places = observations.rows["trade"]
-        places[:] = rows.take(places)
+        places[:] = own.take(places)
         yield observations
 
 

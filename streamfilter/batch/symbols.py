@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from streamfilter.aggregate.market import Market
 from streamfilter.aggregate.observe import STREAMS
@@ -17,7 +17,7 @@ from streamfilter.batch.outcome import Outcome, attempt, fit_stream
 from streamfilter.batch.panel_history import as_sample, fittable
 from streamfilter.batch.tuning import Tuning
 from streamfilter.errors import InputError
-from streamfilter.models.parameters import FACTORS, FactorParameters, StreamParameters, SymbolParameters
+from streamfilter.models.parameters import FACTORS, FactorParameters, Parameters, StreamParameters, SymbolParameters
 from streamfilter.settings import MOST_SECTORS
 from streamfilter.trades import Trades
 from streamfilter.workers import run_all
@@ -44,6 +44,13 @@ def histories_of(
     return histories
 
 
+class Fitted(NamedTuple):
+    account: dict[str, Any]
+    outcomes: dict[tuple[str, str], Outcome]  # by symbol and stream
+    seasons: dict[tuple[str, str], Season]
+    parameters: Parameters
+
+
 class MarketFit:
     """Reads trades into `market`, fits them, and leaves the result in its parameters. Those it had are the starts."""
 
@@ -52,13 +59,14 @@ class MarketFit:
         self._histories: dict[tuple[str, str], History] = {}
         wanted = market.parameters.uses_factors(market.settings)
         self._panel = Panel(market.parameters.bin_ns, _PANEL_BINS) if wanted else None
-        self.seasons: dict[tuple[str, str], Season] = {}
+        self._seasons: dict[tuple[str, str], Season] = {}
 
-    def read(self, batches: Iterable[Trades]) -> None:
+    def read(self, batches: Iterable[Trades]) -> Self:
         self._histories = histories_of(self._market, batches, panel=self._panel)
+        return self
 
-    def run(self, workers: int, summarise: bool, progress: Callable[[float], None]) -> dict[tuple[str, str], Outcome]:
-        """By symbol and stream. The results do not depend on the number of workers."""
+    def run(self, workers: int, summarise: bool, progress: Callable[[float], None]) -> Fitted:
+        """The results do not depend on the number of workers."""
         jobs = {key: self._stream_job(*key, summarise) for key in list(self._histories)}
         if self._panel and (job := self._factor_job(self._panel, summarise)):
             jobs[FACTORS] = job
@@ -71,11 +79,11 @@ class MarketFit:
             outcomes[keys[place]], done = outcome, done + costs[place]
             progress(done / sum(costs))
         self._store(outcomes)
-        return outcomes
+        return Fitted(self._market.account(), outcomes, self._seasons, self._market.parameters)
 
     def _stream_job(self, symbol: str, stream: str, summarise: bool) -> _Job:
         history, settings = self._histories.pop((symbol, stream)), self._market.settings
-        self.seasons[symbol, stream] = season = history.season()
+        self._seasons[symbol, stream] = season = history.season()
         sample, stored = history.sample(season), self._market.parameters.stream(symbol, stream)
         form, start = self._forms.get(stream, {}), stored.model if stored else None
         method = self._methods.get(stream)
@@ -91,7 +99,7 @@ class MarketFit:
         if not (parts := list(panel.take(latest=min(_PANEL_BINS, room)))):
             return None
         bins, labels = fittable(stacked(parts), sectors)
-        seasons = {symbol: self.seasons[symbol, "counts"].curve for symbol in bins.symbols}
+        seasons = {symbol: self._seasons[symbol, "counts"].curve for symbol in bins.symbols}
         sample = as_sample(bins, seasons, {symbol: tape.calendar for symbol, tape in market.tapes.items()})
         if market.settings.finds_sectors:
             with suppress(InputError):  # the fit then says what is wrong
@@ -110,7 +118,7 @@ class MarketFit:
         market = self._market
         for symbol, tape in sorted(market.tapes.items()):
             streams: list[Any] = [
-                StreamParameters.of(outcome.model, self.seasons[symbol, stream], outcome.record())
+                StreamParameters.of(outcome.model, self._seasons[symbol, stream], outcome.record())
                 if (outcome := outcomes[symbol, stream]).model
                 else market.parameters.stream(symbol, stream)
                 for stream in STREAMS

@@ -14,7 +14,7 @@ from streamfilter.cli.download_command import download
 from streamfilter.cli.evaluate_command import evaluate
 from streamfilter.cli.file_commands import inspect, replay, report, simulate
 from streamfilter.cli.fit_command import fit
-from streamfilter.cli.live_commands import check, demo, run
+from streamfilter.cli.live_commands import check, collect, demo, run
 from streamfilter.cli.state_commands import parameters, rollback
 from streamfilter.errors import InputError
 
@@ -41,6 +41,7 @@ class _Commands(click.Group):
     commands=[
         demo,
         run,
+        collect,
         check,
         parameters,
         rollback,

@@ -16,8 +16,8 @@ from streamfilter.daemon.config import FeedConfig
 from streamfilter.errors import InputError
 
 VERSION = 1
-FEED_OPTIONS = ("feed", "symbols", "url", "rest_url")
-_FEED_KEYS = ("venue", "symbols", "url", "rest_url", "name", "prefix")
+FEED_OPTIONS = ("feed", "symbols", "url", "rest_url", "shard")
+_FEED_KEYS = ("venue", "symbols", "url", "rest_url", "name", "prefix", "shard")
 _LARGEST_FILE = 2**22
 
 
@@ -60,7 +60,7 @@ class ConfigFile:
             if not isinstance(value, str):
                 raise self.error(where + key, f"must be text in quotes, not {value!r}")
             if key in self._options:
-                self._parsed(key, value, where + key)
+                table[key] = self._parsed(key, value, where + key)
         feed = FeedConfig(symbols=tuple(symbols), **table | {"name": table.get("name") or table["venue"]})
         for key, trial in (("venue", lambda: plugins.venue(feed.venue)), ("symbols", feed.opened)):
             try:

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 import click
 
+from streamfilter.broker.shard import Shard
 from streamfilter.cli import options
 from streamfilter.clock import parse_span, spelt_span
 from streamfilter.daemon.config import Upkeep
@@ -16,7 +17,8 @@ def url_with(*schemes: str) -> Any:
     def checked(text: str) -> str:
         parts = urlsplit(text)
         if parts.scheme not in schemes or not parts.hostname or parts.port == 0 or parts.fragment:
-            raise ValueError(f"{text!r} is not a URL that starts with {' or '.join(f'{s}://' for s in schemes)}")
+            shown = re.sub("//.*@", "//", text)  # without a password
+            raise ValueError(f"{shown!r} is not a URL that starts with {' or '.join(f'{s}://' for s in schemes)}")
         return text
 
     return options.parsed_by(checked)
@@ -38,25 +40,41 @@ def _span(name: str, description: str) -> Any:
     )
 
 
-feed = options.together(
-    click.option(
-        "--config", type=options.PATH, metavar="FILE", help="TOML with these options, and any number of feeds."
-    ),
+BROKER_URL = url_with("nats", "tls")
+source = options.together(
     click.option(
         "--feed",
         default="binance",
         show_default=True,
         help="The venue: binance, binance-usdm, coinbase, kraken, bybit, bybit-spot, bybit-inverse, okx, alpaca, "
-        "alpaca-sip, or stdin for JSON lines.",
+        "alpaca-sip, stdin for JSON lines, or nats for what collectors publish.",
     ),
     click.option("--symbols", metavar="A,B,...", help="As the venue spells them, such as BTCUSDT,ETHUSDT."),
-    click.option("--url", type=url_with("ws", "wss"), metavar="WS", help="Websocket to use instead of the venue's."),
+    click.option(
+        "--url",
+        type=url_with("ws", "wss", "nats", "tls"),
+        metavar="WS",
+        help="Websocket or broker to use instead of the venue's.",
+    ),
     click.option(
         "--rest-url",
         type=url_with("http", "https"),
         metavar="HTTP",
         help="Where to ask for tick sizes, history and missed trades. With --url, none by default.",
     ),
+)
+feed = options.together(
+    click.option(
+        "--config", type=options.PATH, metavar="FILE", help="TOML with these options, and any number of feeds."
+    ),
+    source,
+    click.option(
+        "--shard",
+        type=options.parsed_by(Shard.parsed),
+        metavar="K/N",
+        help="For --feed nats: take the symbols that are in the Kth of N shards.  [default: 1/1]",
+    ),
+    click.option("--rows-to", type=BROKER_URL, metavar="URL", help="Publish all rows to this NATS JetStream broker."),
     _span("mute-after", "A connection that brings no trade for so long is made again."),
 )
 upkeep = options.together(

@@ -140,7 +140,7 @@ def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> 
         console.print(f"These are the busiest {len(rows)} of {len(account['symbols']):,} symbols; --json has all.")
 
 
-def show_scores(account: dict[str, Any], out: Path | None) -> None:
+def show_scores(account: dict[str, Any], out: str | None) -> None:
     rows: list[list[object]] = [
         [
             symbol,

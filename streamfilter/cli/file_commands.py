@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from streamfilter.settings import Settings
 @options.filtering
 @options.false_alarms
 @options.jobs
+@options.cluster
 @click.option(
     "--speed",
     type=click.FloatRange(1e-3, 1e9),
@@ -50,39 +51,50 @@ def replay(
     """Run trade files, folders, patterns, - for stdin, or a daemon's state folder through the filters."""
     started = time.perf_counter()
     from streamfilter.cli import display
-    from streamfilter.cli.replays import FileReplay, Played, replay_of
+    from streamfilter.cli.replays import FileReplay, replay_of
+    from streamfilter.files.places import on_disk, shown
     from streamfilter.files.row_writer import row_writer
+    from streamfilter.monitor.played import Played
     from streamfilter.workers import behind, cores
 
     def write_rows(played: Played) -> Played:
-        with (
-            row_writer(out, played.uses_factors, played.events, played.models)
-            if out
-            else nullcontext(lambda blocks: None) as write_now,
-            behind(write_now, in_thread) as write,
-        ):
-            for blocks in played.blocks():
-                write(blocks)
+        with ExitStack() as stack:
+            write: Any = len
+            if out:
+                writer = row_writer(
+                    stack.enter_context(on_disk(out)), played.uses_factors, played.events, played.models
+                )
+                write = stack.enter_context(behind(stack.enter_context(writer), in_thread))
+            deque(map(write, played.blocks()), maxlen=0)
         return played
 
     if ("listen" in options.given() and not speed) or (speed and math.isnan(speed)):
         raise InputError("--listen needs --speed, a number such as 10")
-    reading, in_thread = file_options.take_reading(chosen, out), (chosen["jobs"] or cores()) > 1
-    replayer = replay_of(paths, params, chosen, options.given(), reading, display.warn)
-    if isinstance(replayer, FileReplay) and (speed or openmetrics):
-        from streamfilter.cli.watched_replay import watched
+    cluster, in_thread = options.take_cluster(chosen), (chosen["jobs"] or cores()) > 1
+    replayer = replay_of(paths, params, chosen, options.given(), file_options.take_reading(chosen, out), display.warn)
+    if cluster:
+        from streamfilter.aggregate.market import Market
+        from streamfilter.cli.on_cluster import OnCluster
 
-        played = watched(replayer, speed, listen, openmetrics, write_rows)
+        if speed or openmetrics or not isinstance(replayer, FileReplay):
+            raise InputError("--cluster is for files, and cannot go with a state folder, --speed or --openmetrics")
+        account = OnCluster(*cluster, replayer.source, replayer.settings, replayer.parameters).replay(out)
+        market = Market(replayer.settings, replayer.parameters)
     else:
-        with display.progress("Replaying") as progress:
-            played = replayer.run(write_rows, progress)
-    account, market = played.account(), played.engine().market
+        if isinstance(replayer, FileReplay) and (speed or openmetrics):
+            from streamfilter.cli.watched_replay import watched
+
+            played = watched(replayer, speed, listen, openmetrics, write_rows)
+        else:
+            with display.progress("Replaying") as progress:
+                played = replayer.run(write_rows, progress)
+        account, market = played.account(), played.engine().market
     account["seconds"] = round(time.perf_counter() - started, 3)
     if params:
         display.warn_of_parameters(params, market.parameters, list(account["symbols"]), market.settings)
     display.show_account(account, as_json, market.settings)
     if not as_json:
-        display.show_scores(account, out)
+        display.show_scores(account, shown(out) if out else None)
 
 
 @click.command()

@@ -56,6 +56,7 @@ def _instant(flag: str, text: str, timezone: str | None) -> int:
 
 def take_reading(chosen: dict[str, Any], out: Path | None = None, sides: bool = False) -> "Reading":
     """Removes these options from `chosen`, which leaves those of `Settings`."""
+    from streamfilter.files.places import uri_of
     from streamfilter.files.reader import Reading
 
     own = {x.name: chosen.pop(x.name) for x in fields(Reading) if x.name not in ("timezone", "sides")}
@@ -64,7 +65,7 @@ def take_reading(chosen: dict[str, Any], out: Path | None = None, sides: bool = 
     if None not in (own["start"], own["end"]) and own["start"] >= own["end"]:
         raise InputError("--from must be before --to")
     if chosen.pop("on_error") == "skip":
-        own["rejects"] = own["rejects"] or (out or Path()) / "rejects.csv"
+        own["rejects"] = own["rejects"] or (out if out and not uri_of(out) else Path()) / "rejects.csv"
     elif own["rejects"]:
         raise InputError("--rejects is for the rows that --on-error skip leaves out, so it needs that")
     own["date"] = own["date"] and (own["date"] - _EPOCH.date()).days * DAY

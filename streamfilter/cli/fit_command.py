@@ -50,6 +50,7 @@ from streamfilter.settings import Settings
 )
 @options.factors
 @options.jobs
+@options.cluster
 @click.option("--summary", "summarise", is_flag=True, help="Print each fit's whole summary.")
 @options.as_json
 @file_options.reading
@@ -71,9 +72,10 @@ def fit(
 ) -> None:
     """Fit all three streams of each symbol, and store the model that forecasts best."""
     from streamfilter.aggregate.market import Market
-    from streamfilter.batch.symbols import MarketFit
+    from streamfilter.batch.symbols import Fitted, MarketFit
     from streamfilter.cli import display, fit_display
     from streamfilter.files.atomic import staged
+    from streamfilter.files.places import on_disk, shown
     from streamfilter.files.source import Source
     from streamfilter.models.parameters import load_parameters
     from streamfilter.workers import cores
@@ -88,32 +90,45 @@ def fit(
         if chosen["models"] == "adaptive":
             raise InputError(f"--{named[0]} names a plain model, so it cannot go with --models adaptive")
         chosen["models"] = chosen["models"] if given("models") != ParameterSource.DEFAULT else "plain"
+    cluster = options.take_cluster(chosen)
     reading, settings = file_options.take_reading(chosen), Settings(**chosen)
     parameters, source = load_parameters(params) if params else None, Source(paths, reading)
     ticks = {"shared": skellam == "shared", "rho": skellam == "correlated"}
     ticks |= {"zero": zeros in ("inflated", "both"), "transfer": zeros in ("transferred", "both")}
 
-    def read(batches: Any) -> tuple[Market, MarketFit]:
-        market = Market(settings, parameters)
-        (fitting := MarketFit(market, {"durations": {"errors": durations}, "ticks": ticks}, methods)).read(batches)
-        return market, fitting
+    forms: dict[str, Any] = {"durations": {"errors": durations}, "ticks": ticks}
+    summarise = summarise and not as_json
 
-    with staged([out], source.paths) as (draft,):
+    def read(batches: Any) -> MarketFit:
+        return MarketFit(Market(settings, parameters), forms, methods).read(batches)
+
+    def fit_here() -> Fitted:
         with display.progress("Reading") as report:
-            market, fitting = source.run(read, report)
+            fitting = source.run(read, report)
         with display.progress("Fitting") as report:
-            outcomes = fitting.run(jobs or cores(), summarise and not as_json, report)
+            fitted = fitting.run(jobs or cores(), summarise, report)
+        return fitted._replace(account=fitted.account | source.account())
+
+    def fit_on(address: str, work: Path | None) -> Fitted:
+        from streamfilter.cli.on_cluster import OnCluster
+
+        return OnCluster(address, work, source, settings, parameters).fit(
+            out, forms=forms, methods=methods, summarise=summarise
+        )
+
+    with on_disk(out) as target, staged([target], source.paths) as (draft,):
+        account, outcomes, seasons, written = fit_on(*cluster) if cluster else fit_here()
         if not any(outcome.model for outcome in outcomes.values()):
             causes = [
                 f"{symbol} {stream}: {outcome.failure}" for (symbol, stream), outcome in outcomes.items() if symbol
             ]
             raise InputError(f"{display.some(paths)}: nothing could be fitted: {'; '.join(causes[:3]) or 'no trades'}")
-        draft.write_bytes(market.parameters.encode())
-    account = market.account() | source.account() | {"parameters": json.loads(market.parameters.encode())}
+        draft.write_bytes(written.encode())
+    account |= {"parameters": json.loads(written.encode())}
     display.show_account(account | fit_display.fit_reports(outcomes), as_json, settings)
-    fit_display.warn_of_fits(outcomes, market.parameters, settings)
+    fit_display.warn_of_fits(outcomes, written, settings)
     if not as_json:
-        fit_display.show_fits(outcomes, fitting.seasons, out)
+        fit_display.show_fits(outcomes, seasons, shown(out))
 
 
 def _methods(method: str, names: tuple[str, ...]) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """What `streamfilter fit` prints."""
 
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
 from streamfilter.aggregate.season import Season
@@ -83,7 +82,7 @@ def _show_factors(outcome: Outcome) -> None:
     table(("symbol", "sector", "market\nloading", "variance:\nmarket", "\nsector", "\nown"), (0, 1), rows)
 
 
-def show_fits(outcomes: Outcomes, seasons: dict[tuple[str, str], Season], out: Path) -> None:
+def show_fits(outcomes: Outcomes, seasons: dict[tuple[str, str], Season], out: str) -> None:
     symbols = list(dict.fromkeys(symbol for symbol, stream in outcomes if (symbol, stream) != FACTORS))
     shown, estimates, checks = set(symbols[:MOST_SYMBOLS_SHOWN]), list[list[object]](), list[list[object]]()
     for key, (_, report, summary, _) in outcomes.items():

@@ -1,4 +1,4 @@
-"""Commands that start the daemon, or check that it could be: run, check and demo."""
+"""Commands that keep running, or check that they could: run, check, collect and demo."""
 
 import os
 import signal
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from streamfilter.broker.shard import MOST_SHARDS
 from streamfilter.cli import daemon_options, options
 from streamfilter.cli.config_file import FEED_OPTIONS, ConfigFile, in_keys
 from streamfilter.cli.options import split_symbols
@@ -47,12 +48,16 @@ def _configured(chosen: dict[str, Any], given: set[str]) -> Config:
         if file:
             raise file.error("feed", "is missing: add a [[feed]] with venue and symbols")
         raise InputError("--symbols names no symbol" if "symbols" in given else "give --symbols, or --config")
-    feeds = feeds or (FeedConfig(values["feed"], split_symbols(values["symbols"]), values["url"], values["rest_url"]),)
+    feeds = feeds or (
+        FeedConfig(
+            values["feed"], split_symbols(values["symbols"]), values["url"], values["rest_url"], shard=values["shard"]
+        ),
+    )
     parameters = load_parameters(values["params"]) if values["params"] else None
     try:
         settings, upkeep = (kind(**{x.name: values[x.name] for x in fields(kind)}) for kind in (Settings, Upkeep))
         where: Any = (values[name] for name in ("params", "state", "log_format"))
-        return Config(feeds, settings, values["listen"], parameters, *where, upkeep).checked()  # type: ignore
+        return Config(feeds, settings, values["listen"], parameters, *where, upkeep, values["rows_to"]).checked()  # type: ignore
     except InputError as error:
         raise InputError(f"{file.path}: {in_keys(str(error))}") if file else error from None
 
@@ -111,6 +116,31 @@ def check(path: Path | None, config: Path | None) -> None:
     except InputError as error:
         raise InputError(f"{path}: {in_keys(str(error))}") from None
     say(f"{path} is valid.", *(f"Feed {feed.name}: {some(feed.names())}" for feed in checked.feeds), state)
+
+
+@click.command()
+@daemon_options.source
+@click.option(
+    "--to", "broker", type=daemon_options.BROKER_URL, required=True, metavar="URL", help="Such as nats://host:4222."
+)
+@click.option(
+    "--shards", type=click.IntRange(1, MOST_SHARDS), default=1, show_default=True, help="As many as there are daemons."
+)
+@click.option("--prefix", default="", help="Put before each symbol, where two venues have the same.")
+def collect(
+    feed: str, symbols: str | None, url: str | None, rest_url: str | None, broker: str, shards: int, prefix: str
+) -> None:
+    """Publish a feed's trades to NATS JetStream, for daemons that each take a shard with `run --feed nats`."""
+    _stop_quietly_on_signals()
+    from streamfilter.broker.collector import Collector
+    from streamfilter.daemon.logs import LogLines
+    from streamfilter.daemon.tasks import run_until_signal
+
+    if not (names := split_symbols(symbols or "")):
+        raise InputError("give --symbols")
+    if (config := FeedConfig(feed, names, url, rest_url, prefix=prefix)).is_brokered():
+        raise InputError("--feed must be a venue, not the broker")
+    run_until_signal(Collector(config, broker, shards).run(), LogLines("text").flush)
 
 
 @click.command()

@@ -45,6 +45,13 @@ def given() -> set[str]:
     return {name for name in context.params if context.get_parameter_source(name) is not default}
 
 
+def take_cluster(chosen: dict[str, Any]) -> tuple[str, Path | None] | None:
+    address, work = chosen.pop("cluster"), chosen.pop("work")
+    if work and not address:
+        raise click.UsageError("--work needs --cluster")
+    return (address, work) if address else None
+
+
 def key_of(option: click.Parameter) -> str:
     """Its name in a configuration file, and as a keyword."""
     return option.opts[0][2:].replace("-", "_")
@@ -138,6 +145,15 @@ def model_names(argument: str, known: list[str], purpose: str) -> Callable[[F], 
 
 
 jobs = click.option("--jobs", type=click.IntRange(1, 1024), help="Cores to work on.  [default: all]")
+cluster = together(
+    click.option("--cluster", metavar="ADDRESS", help="Spread the symbols over this Dask scheduler's workers."),
+    click.option(
+        "--work",
+        type=PATH,
+        metavar="DIR",
+        help="For --cluster: a folder or URI that all machines share.  [default: a hidden one by the output]",
+    ),
+)
 paths = click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
 params = click.option("--params", type=PATH, help="Parameter file from `fit`. Without it, models warm up on the data.")

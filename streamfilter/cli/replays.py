@@ -7,10 +7,8 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from streamfilter.aggregate.observe import STREAMS
 from streamfilter.engine import Block, Engine
 from streamfilter.errors import InputError
-from streamfilter.events.event import Event
 from streamfilter.files.reader import Reading
 from streamfilter.files.source import Source
 from streamfilter.journal.entries import Faults
@@ -18,49 +16,12 @@ from streamfilter.journal.folder import StateFolder, is_state_folder
 from streamfilter.journal.player import Player
 from streamfilter.journal.versions import Versions
 from streamfilter.models.parameters import Parameters, load_parameters
-from streamfilter.monitor.events import EventLog
-from streamfilter.monitor.scores import Scores
+from streamfilter.monitor.played import Played
 from streamfilter.settings import Settings
 from streamfilter.workers import cores, thread_map
 
 T = TypeVar("T")
 Report = Callable[[float], None]
-
-
-class Played:
-    """One run. Its events and account are there once its blocks have been taken."""
-
-    def __init__(
-        self,
-        blocks: Iterator[list[Block]],
-        engine: Callable[[], Engine],
-        sources: Callable[[], dict[str, Any]],
-        uses_factors: bool,
-    ) -> None:
-        self._blocks, self.engine, self._sources, self.uses_factors = blocks, engine, sources, uses_factors
-        self._scores, self.events = Scores(), list[Event]()
-
-    def blocks(self) -> Iterator[list[Block]]:
-        for blocks in self._blocks:
-            self._scores.add(blocks)
-            yield blocks
-        self.events += self.engine().take_events()
-
-    def models(self) -> dict[str, dict[str, Any]]:
-        """The last of each symbol and stream."""
-        found: dict[str, dict[str, Any]] = {}
-        for symbol, stream in sorted(self.engine().latest.columns, key=lambda key: (key[0], STREAMS.index(key[1]))):
-            found.setdefault(symbol, {})[stream] = self.engine().model_of(symbol, stream)
-        return found
-
-    def account(self) -> dict[str, Any]:
-        engine, log = self.engine(), EventLog()
-        account = engine.market.account() | self._sources()
-        for symbol, entry in account["symbols"].items():
-            entry["streams"] = self._scores.of(symbol, engine)
-        log.add(self.events)
-        log.count_in(account)
-        return account | ({"factors": engine.factors.state()} if engine.factors else {})
 
 
 class FileReplay:

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import aiohttp
 
+from streamfilter.broker.shard import Shard
 from streamfilter.clock import LATEST
 from streamfilter.daemon.config import FeedConfig
 from streamfilter.daemon.feed import Feed, Listener
 from streamfilter.daemon.gaps import GapFiller
 from streamfilter.daemon.intake import Intake
 from streamfilter.daemon.live import LiveMarket
-from streamfilter.daemon.rest import FAILURES, Rest
+from streamfilter.daemon.rest import FAILURES, rest_of
 from streamfilter.daemon.venue import STDIN
 from streamfilter.errors import InputError
 from streamfilter.trades import NO_ID, Trade
@@ -19,12 +20,19 @@ _HISTORY_TRADES, _HISTORY_PAGES = 5000, 10
 
 
 class Channel:
-    def __init__(self, config: FeedConfig, market: LiveMarket, http: aiohttp.ClientSession) -> None:
+    def __init__(self, config: FeedConfig, market: LiveMarket, http: aiohttp.ClientSession, identity: str) -> None:
+        """The `identity` tells this daemon from others at a broker."""
         self.config, self._market, self.venue = config, market, (venue := config.opened())
-        self.feed = Feed(venue, config.url or venue.url, config.name)
+        if config.is_brokered():
+            from streamfilter.broker.feed import BrokerFeed
+
+            self.feed: Feed = BrokerFeed(
+                venue, config.url or venue.url, config.name, config.shard or Shard(1, 1), market, identity
+            )
+        else:
+            self.feed = Feed(venue, config.url or venue.url, config.name)
         self.intake = Intake(market, config.prefix, is_pinged=self.feed.url != STDIN)
-        rest_url = config.rest_url or (None if config.url else venue.rest_url)
-        self.rest = Rest(http, rest_url, venue.rest_pause, venue.rest_headers()) if rest_url else None
+        self.rest = rest_of(config, venue, http)
         self._gaps = GapFiller(venue, self.intake, self.rest, self.feed.counts) if venue.consecutive_ids else None
 
     def can_serve(self, config: FeedConfig) -> bool:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamfilter import plugins
+from streamfilter.broker.shard import Shard
 from streamfilter.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.errors import InputError
 from streamfilter.settings import Settings
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from streamfilter.daemon.venue import Venue
     from streamfilter.models.parameters import Parameters
 
+BROKER = "nats"
 _LEAST_KEPT = 10**6  # bytes
 
 
@@ -25,9 +27,22 @@ class FeedConfig:
     rest_url: str | None = None
     name: str = ""  # its label in metrics; the one feed that options give has none
     prefix: str = ""  # to its symbols, where they would be confused with another feed's
+    shard: Shard | None = None  # of a broker's symbols
+
+    def is_brokered(self) -> bool:
+        return self.venue == BROKER
 
     def opened(self) -> "Venue":
-        return plugins.venue(self.venue)(self.symbols)
+        if self.url and self.url.startswith("ws") == self.is_brokered():
+            schemes = "nats:// or tls://" if self.is_brokered() else "ws:// or wss://"
+            raise InputError(f"--url is not a URL that starts with {schemes}, as that of {self.venue} must")
+        if not (shard := self.shard):
+            return plugins.venue(self.venue)(self.symbols)
+        if not self.is_brokered():
+            raise InputError(f"--shard belongs to the feed {BROKER}")
+        if not (own := [symbol for symbol in self.symbols if Shard.holding(symbol, shard.of) == shard]):
+            raise InputError(f"none of the symbols is in shard {shard.number}/{shard.of}")
+        return plugins.venue(self.venue)(own)
 
     def names(self) -> list[str]:
         return [self.prefix + symbol for symbol in self.opened().symbols]
@@ -63,6 +78,7 @@ class Config:
     state: Path | None = None
     log_format: str = "text"
     upkeep: Upkeep = field(default_factory=Upkeep)
+    rows_to: str | None = None  # a broker
 
     def symbols(self) -> list[str]:
         return [name for feed in self.feeds for name in feed.names()]
@@ -93,7 +109,8 @@ class Config:
             from streamfilter.factor_stream import require_room_for
 
             require_room_for(len(owners))
+        others = {feed.prefix + symbol for feed in self.feeds if feed.shard for symbol in feed.symbols}
         for flag, symbols in (("--tick", self.settings.ticks), ("--sector", self.settings.sectors)):
-            if strangers := [symbol for symbol in symbols if symbol and symbol not in owners]:
+            if strangers := [symbol for symbol in symbols if symbol and symbol not in owners and symbol not in others]:
                 raise InputError(f"{flag} names {strangers[0]}, which is not among {', '.join(list(owners)[:20])}")
         return self

@@ -11,7 +11,7 @@ import sys
 import termios
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any, Protocol
 
@@ -23,6 +23,7 @@ from streamfilter.clock import MINUTE, SECOND
 from streamfilter.daemon.rest import retry_after
 from streamfilter.daemon.tasks import abandonable, together
 from streamfilter.daemon.venue import STDIN, MalformedFrame, Refusal, Trade, Venue
+from streamfilter.daemon.websocket import LONGEST_FRAME, Socket
 from streamfilter.errors import InputError
 
 _FIRST_RETRY, _LONGEST_RETRY = 0.5, 30.0  # seconds
@@ -30,8 +31,7 @@ _STEADY = 30.0  # a connection that lasted this long resets the backoff
 _RETRY_AFTER_TRADES = 2.0  # a brief one that brought trades limits it, within the venues' connection rates
 _QUIET, _PATIENCE = 1.0, 10.0  # after so long without a frame the socket is pinged, and has so long to answer
 _KEEPALIVE_EVERY, _BETWEEN_MESSAGES = 15.0, 0.05
-_LONGEST_LINE, _LONGEST_FRAME = 2**16, 2**20  # bytes
-_MOST_FRAMES = 1024  # read and not yet taken
+_LONGEST_LINE = 2**16  # bytes
 _LONGEST_MUTE = 30 * MINUTE  # up to which the patience with mute connections doubles
 _BACKLOG, _OVERLOADED_AFTER = 2**15, 2.0  # so many unread bytes for so many seconds
 _COUNTS = ("reconnects", "mute_connections", "overloads", "malformed_frames", "oversized_frames")
@@ -61,7 +61,9 @@ class _Log(logging.LoggerAdapter[logging.Logger]):
 
 
 class Feed:
-    def __init__(self, venue: Venue, url: str, name: str) -> None:
+    def __init__(self, venue: Venue, url: str, name: str, room: Callable[[], Awaitable[None]] | None = None) -> None:
+        """Standard input is not read until there is `room`."""
+        self._room = room
         self._venue, self.url, self.log = venue, url, _Log(logging.getLogger("streamfilter"), {"feed": name})
         self.connected, self.mute_after = False, MINUTE
         self.counts = Counter(dict.fromkeys((*_COUNTS, "gaps", "missed_trades", "recovered_trades"), 0))
@@ -85,6 +87,10 @@ class Feed:
         for verb, these, others in (("unsubscribe", had, set(symbols)), ("subscribe", symbols, set(had))):
             if changed := [symbol for symbol in these if symbol not in others]:
                 venue.replies += venue.requests(changed, verb)
+
+    def resumes(self) -> bool:
+        """Whether it goes on where the journal ends, so that a restart is no outage."""
+        return False
 
     def keeps_up(self) -> bool:
         """Whether little is waiting to be read. Being asked regularly, this also notices an overload."""
@@ -133,9 +139,9 @@ class Feed:
 
     async def _connect_once(self, listener: Listener) -> None:
         # The library's own keepalive would cut a healthy socket whose pong is queued behind a burst.
-        async with connect(
-            self.url, ping_interval=None, close_timeout=1, max_size=_LONGEST_FRAME, max_queue=_MOST_FRAMES
-        ) as socket:
+        options: Any = {"ping_interval": None, "close_timeout": 1, "max_size": LONGEST_FRAME}
+        async with connect(self.url, create_connection=Socket, **options) as socket:
+            assert isinstance(socket, Socket)
             self._venue.replies.clear()
             for i, message in enumerate(self._venue.subscriptions()):
                 await asyncio.sleep(_BETWEEN_MESSAGES if i else 0)
@@ -155,11 +161,13 @@ class Feed:
                 listener.on_disconnect()
                 await socket.close(CloseCode.GOING_AWAY)  # else being cancelled is sent as an error
 
-    async def _receive(self, socket: ClientConnection, listener: Listener) -> None:
+    async def _receive(self, socket: Socket, listener: Listener) -> None:
         while True:
-            self._take(await socket.recv(decode=False), listener)
-            if self._venue.replies:
-                await self._send_replies(socket)
+            messages = await socket.messages()
+            listener.on_life()
+            for message in messages:
+                self._take(message, listener)
+            await self._send_replies(socket)
 
     async def _send_replies(self, socket: ClientConnection) -> None:
         while self._venue.replies:
@@ -167,7 +175,6 @@ class Feed:
 
     def _take(self, frame: bytes, listener: Listener) -> None:
         self._frames += 1
-        listener.on_life()
         try:
             trades = self._venue.parse(frame)
         except MalformedFrame as error:
@@ -199,6 +206,9 @@ class Feed:
         self._descriptor = 0 if stat.S_ISFIFO(os.fstat(0).st_mode) else None
         listener.on_connect()
         while chunk := await abandonable(lambda: os.read(0, _LONGEST_LINE)):
+            if self._room:
+                await self._room()
+            listener.on_life()
             *lines, unfinished = (unfinished + chunk).split(b"\n")
             for line in lines[skipping:]:
                 self._take(line, listener)

@@ -5,8 +5,9 @@ import logging
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
+from typing import Protocol
 
-from streamfilter.daemon.intake import Intake
+from streamfilter.daemon.feed import Listener
 from streamfilter.daemon.rest import FAILURES, Rest
 from streamfilter.daemon.venue import Gap, Trade, Venue
 from streamfilter.trades import NO_ID
@@ -19,10 +20,19 @@ _REST_AFTER_FAILURE = 60.0  # seconds
 _FEW = 10  # so few lost trades change a wait less than starting afresh would
 
 
+class Receiver(Listener, Protocol):
+    held: set[str]  # symbols whose trades wait for a gap to be filled
+
+    def last_kept(self, symbol: str) -> tuple[int, int] | None:
+        """The id and time of a trade."""
+
+    def interrupt(self, symbol: str) -> None: ...
+
+
 class GapFiller:
     """Stands between the feed and the market."""
 
-    def __init__(self, venue: Venue, market: Intake, rest: Rest | None, tally: Counter[str]) -> None:
+    def __init__(self, venue: Venue, market: Receiver, rest: Rest | None, tally: Counter[str]) -> None:
         self._venue, self._market, self._rest, self._tally = venue, market, rest, tally
         self._last: dict[str, tuple[int, int] | None] = {}  # id and time
         self._held: dict[str, deque[Trade]] = {}
@@ -32,12 +42,7 @@ class GapFiller:
 
     def follow(self, symbols: Sequence[str]) -> None:
         """A symbol goes on from its last kept trade, so the gap that a restart leaves is filled too."""
-
-        def last_kept(symbol: str) -> tuple[int, int] | None:
-            tape = self._market.tape(symbol)
-            return None if tape.last_id is None else (tape.last_id, tape.last)
-
-        self._last = {symbol: self._last.get(symbol) or last_kept(symbol) for symbol in symbols}
+        self._last = {symbol: self._last.get(symbol) or self._market.last_kept(symbol) for symbol in symbols}
 
     def close(self) -> None:
         """Held trades are not counted yet. They are part of the gap that the next start finds."""

@@ -68,6 +68,12 @@ class Intake:
     def tape(self, symbol: str) -> Tape:
         return self._market.player.engine.market.tapes[self._prefix + symbol]
 
+    def name_of(self, symbol: str) -> str | None:
+        return self._names.get(symbol)
+
+    def last_kept(self, symbol: str) -> tuple[int, int] | None:
+        return None if (tape := self.tape(symbol)).last_id is None else (tape.last_id, tape.last)
+
     def on_connect(self) -> None:
         self._listened.start()
 
@@ -82,6 +88,10 @@ class Intake:
 
     def on_disconnect(self) -> None:
         self._interrupt(list(self.names))
+        self.on_pause()
+
+    def on_pause(self) -> None:
+        """No trade is lost, but none can come for now."""
         self._listened.stop()
         self._newest = 0
 

@@ -2,13 +2,15 @@
 
 import asyncio
 import gc
+import hashlib
 import logging
+import os
 import signal
 import time
 from collections import Counter
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from socket import socket
+from socket import gethostname, socket
 from typing import Any
 
 import aiohttp
@@ -17,7 +19,7 @@ import msgspec
 from streamfilter.clock import SECOND
 from streamfilter.daemon.changes import entries_for
 from streamfilter.daemon.channel import Channel
-from streamfilter.daemon.config import Config
+from streamfilter.daemon.config import Config, FeedConfig
 from streamfilter.daemon.http import serving
 from streamfilter.daemon.live import LiveMarket
 from streamfilter.daemon.logs import LogLines
@@ -51,6 +53,11 @@ class Daemon:
         self._channels: dict[str, Channel] = {}
         self._channel_of: dict[str, Channel] = {}  # by symbol, also one that has been removed
         self.tally = self._live.tally
+        self._sink: Any = None
+        if config.rows_to:
+            from streamfilter.broker.sink import Sink
+
+            self._sink = Sink(config.rows_to, self.tally)
         self._tasks: dict[Channel, list[asyncio.Task[None]]] = {}
         self._reloads = Counter(accepted=0, refused=0)
         self._has_figures, self._hung_up = asyncio.Event(), asyncio.Event()
@@ -95,6 +102,7 @@ class Daemon:
             "feeds": feeds,
             "journal": self._recorder and self._recorder.status(),
             "queue": queue,
+            "sink": self._sink and self._sink.status(),
             "latency": self._live.latency.status(),
             "refits": self._refits.status(),
             "reloads": dict(self._reloads),
@@ -120,10 +128,13 @@ class Daemon:
         jobs: list[Coroutine[Any, Any, None]] = [self._live.digest(), self._keep_time()]
         if self._recorder:
             jobs += [self._recorder.keep_safe(), self._recorder.keep_archive()]
+        if self._sink:
+            jobs.append(self._sink.run())
         for job in jobs:
             self._group.create_task(job)
-        if tapes := self._live.player.engine.market.tapes:
-            self._live.commit([Outage(list(tapes))])
+        resuming = {name for feed in self._config.feeds if self._channel(feed).feed.resumes() for name in feed.names()}
+        if broken := [symbol for symbol in self.engine.market.tapes if symbol not in resuming]:
+            self._live.commit([Outage(broken)])
         await self._configure(self._config)
         gc.freeze()
         for job in (
@@ -139,7 +150,7 @@ class Daemon:
         channels, ticks = dict[str, Channel](), dict[str, float]()
         for feed in config.feeds:
             had = self._channels.get(feed.name)
-            channels[feed.name] = had if had and had.can_serve(feed) else Channel(feed, self._live, self._http)
+            channels[feed.name] = had if had and had.can_serve(feed) else self._channel(feed)
         for found in await asyncio.gather(*(channels[feed.name].tick_sizes(feed) for feed in config.feeds)):
             ticks |= found
         await self._settled()
@@ -171,6 +182,10 @@ class Daemon:
                 *(x for x in tasks if not x.done()),
                 self._group.create_task(self._look_back(channel, known)),
             ]
+
+    def _channel(self, feed: FeedConfig) -> Channel:
+        home = gethostname(), self._config.state.resolve() if self._config.state else os.getpid()
+        return Channel(feed, self._live, self._http, hashlib.sha256(ascii((home, feed.name)).encode()).hexdigest()[:12])
 
     async def _settled(self) -> None:
         if self._live.is_blocked:
@@ -214,7 +229,7 @@ class Daemon:
             self._hung_up.clear()
             try:
                 config = await abandonable(self._read_again)
-                for key in ("state", "listen"):
+                for key in ("state", "listen", "rows_to"):
                     if getattr(config, key) != getattr(self._config, key):
                         raise InputError(f"{key} changes only with a restart")
                 await self._configure(config)

@@ -2,10 +2,14 @@
 
 import asyncio
 import time
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import aiohttp
 import msgspec
+
+if TYPE_CHECKING:
+    from streamfilter.daemon.config import FeedConfig
+    from streamfilter.daemon.venue import Venue
 
 T = TypeVar("T")
 FAILURES = (aiohttp.ClientError, OSError, ValueError, OverflowError, msgspec.DecodeError)
@@ -57,3 +61,8 @@ class Rest:
                         reply.raise_for_status()
                     return msgspec.json.decode(await _body(reply), type=kind, strict=False)
         raise ConnectionError(f"the venue wants no requests for {self._next - time.monotonic():.0f} s")
+
+
+def rest_of(config: "FeedConfig", venue: "Venue", http: aiohttp.ClientSession) -> Rest | None:
+    url = config.rest_url or (None if config.url else venue.rest_url)
+    return Rest(http, url, venue.rest_pause, venue.rest_headers()) if url else None

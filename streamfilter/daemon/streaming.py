@@ -1,22 +1,21 @@
 """What is pushed to viewers and programs. Each waits on its own socket, so a slow one delays nobody else."""
 
 import asyncio
-from collections import deque
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
 import msgspec
 from aiohttp import web
 
+from streamfilter.daemon.row_queue import RowQueue, as_lines
 from streamfilter.daemon.tasks import Pace
 from streamfilter.engine import Block
 from streamfilter.monitor.subject import Subject
 from streamfilter.monitor.trace import EVERY, Trace
 
-_MOST_CLIENTS, _MOST_ROWS, _ROWS_AT_ONCE = 64, 50_000, 64
+_MOST_CLIENTS, _MOST_ROWS = 64, 50_000
 _FLUSH_EVERY = 0.1  # seconds
-_INTERNAL = ("trade", "offset")
 
 
 class Streams:
@@ -55,27 +54,20 @@ class Streams:
 
     async def rows(self, request: web.Request) -> web.StreamResponse:
         symbols, streams = (set(request.query.getall(key, ())) for key in ("symbol", "stream"))
-        waiting, held, dropped = deque[Block](), 0, 0
+        waiting = RowQueue(_MOST_ROWS)
 
         def offer(blocks: list[Block]) -> None:
-            nonlocal held, dropped
-            for block in blocks:
-                if (not symbols or block.symbol in symbols) and (not streams or block.stream in streams):
-                    waiting.append(block)
-                    held += max(len(block.columns["time"]), 10)  # a block of one row takes as much memory
-            while held > _MOST_ROWS and len(waiting) > 1:
-                count = len(waiting.popleft().columns["time"])
-                held, dropped = held - max(count, 10), dropped + count
+            waiting.offer(
+                x for x in blocks if x.symbol in (symbols or [x.symbol]) and x.stream in (streams or [x.stream])
+            )
 
         async def push(reply: web.StreamResponse) -> None:
-            nonlocal held, dropped
             while request.transport and not request.transport.is_closing():
                 self._subject.tally.catch_up()
                 pace = Pace()
                 while waiting:
-                    block, notice, dropped = waiting.popleft(), b'{"dropped":%d}\n' % dropped if dropped else b"", 0
-                    held -= max(len(block.columns["time"]), 10)
-                    for lines in _as_lines(block):
+                    notice, waiting.dropped = b'{"dropped":%d}\n' % waiting.dropped if waiting.dropped else b"", 0
+                    for lines in as_lines(waiting.take()):
                         await reply.write(notice + lines)
                         await pace.breathe()
                         notice = b""
@@ -102,11 +94,3 @@ class Streams:
         finally:
             self._clients -= 1
         return reply
-
-
-def _as_lines(block: Block) -> Iterator[bytes]:
-    names, encoder = [name for name in block.columns if name not in _INTERNAL], msgspec.json.Encoder()
-    for start in range(0, len(block.columns["time"]), _ROWS_AT_ONCE):
-        rows = zip(*(block.columns[name][start : start + _ROWS_AT_ONCE].tolist() for name in names), strict=True)
-        about = {"symbol": block.symbol, "stream": block.stream}
-        yield encoder.encode_lines([about | dict(zip(names, row, strict=True)) for row in rows])

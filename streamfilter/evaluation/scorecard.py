@@ -12,6 +12,7 @@ from streamfilter.evaluation.figures import Figures, Residuals
 from streamfilter.evaluation.serial import SerialSums
 from streamfilter.evaluation.targets import misses
 from streamfilter.kernels.random import make_key
+from streamfilter.trades import Trades
 
 _MOST_GAIN_LAGS = 256
 
@@ -73,6 +74,17 @@ class Scorecard:
     def _blank(self, symbol: str, stream: str) -> StreamScorecard:
         random = np.random.default_rng(make_key(self._seed, symbol, stream, "baselines"))
         return StreamScorecard(stream, BASELINES[stream], random)
+
+
+def evaluated(engine: Engine, batches: Iterable[Trades]) -> dict[str, Any]:
+    """The market's account, with each symbol's `streams`."""
+    scorecard = Scorecard(engine.market.settings.seed)
+    for blocks in engine.process_all(batches):
+        scorecard.add(blocks)
+    account = engine.market.account()
+    for symbol, entry in account["symbols"].items():
+        entry["streams"] = scorecard.of(symbol, engine)
+    return account
 
 
 def _without_nan(data: Any) -> Any:

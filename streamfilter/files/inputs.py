@@ -20,6 +20,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from streamfilter.errors import InputError
+from streamfilter.files import places
 from streamfilter.journal.folder import is_state_folder
 
 STDIN = "-"
@@ -56,10 +57,11 @@ class Input:
     @property
     def folders(self) -> tuple[str, ...]:
         """Innermost last. An archive counts as one."""
-        if self.shown != str(self.path):
+        if self.shown != str(self.path) and "://" not in self.shown:
             return ()
-        above = Path(os.path.abspath(self.path)).parent.parts[1:]
-        return (*above, self.path.stem, *PurePosixPath(self.member.filename).parent.parts) if self.member else above
+        named = Path(self.shown if "://" in self.shown else os.path.abspath(self.path))
+        above = named.parent.parts[1:]
+        return (*above, named.stem, *PurePosixPath(self.member.filename).parent.parts) if self.member else above
 
     @contextmanager
     def opened(self, seekable: bool = False) -> Iterator[IO[bytes]]:
@@ -128,6 +130,8 @@ def files_named(paths: Sequence[Path], stack: ExitStack) -> Iterator[tuple[Path,
             with copy.open("wb") as file, nullcontext(sys.stdin.buffer) if is_stdin else path.open("rb") as pipe:
                 shutil.copyfileobj(pipe, file)
             yield copy, "stdin" if is_stdin else str(path), True
+        elif places.uri_of(path):  # fetched, since readers seek and read again
+            yield from _fetched(path, Path(stack.enter_context(tempfile.TemporaryDirectory()), "copy"))
         elif os.path.exists(path) and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path}: not a regular file")
         else:
@@ -135,6 +139,14 @@ def files_named(paths: Sequence[Path], stack: ExitStack) -> Iterator[tuple[Path,
                 if found.resolve() not in seen:
                     seen.add(found.resolve())
                     yield found, str(found), is_named
+
+
+def _fetched(uri: Path, copy: Path) -> Iterator[tuple[Path, str, bool]]:
+    with reading(shown := places.shown(uri)):
+        places.Place.of(uri).fetch(copy)
+    if not copy.exists():
+        raise InputError(f"{shown}: no such file or folder")
+    return ((found, shown + str(found).removeprefix(str(copy)), found == copy) for found in _walked(copy))
 
 
 def _expanded(path: Path) -> Iterator[tuple[Path, bool]]:

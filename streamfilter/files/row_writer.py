@@ -18,7 +18,7 @@ from streamfilter.filters.rows import COLUMNS, FACTOR_COLUMNS
 
 ROWS_VERSION = EVENTS_VERSION = "1"
 MODELS_KEY = b"streamfilter.models"
-_GROUP_ROWS = 100_000
+GROUP_ROWS = 100_000
 TIME = pa.timestamp("ns", "UTC")
 
 
@@ -39,14 +39,11 @@ def schema_of(stream: str, factors: bool) -> pa.Schema:
 
 def as_table(stream: str, blocks: list[Block]) -> pa.Table:
     """Rows in the order of the trades that revealed them, which batching does not change."""
-    return plain(_coded_table(stream, blocks))
-
-
-def plain(table: pa.Table) -> pa.Table:
+    table = coded_table(stream, blocks)
     return table.set_column(1, pa.field("symbol", pa.string(), nullable=False), table["symbol"].cast(pa.string()))
 
 
-def _coded_table(stream: str, blocks: list[Block]) -> pa.Table:
+def coded_table(stream: str, blocks: list[Block]) -> pa.Table:
     """With the symbols as a dictionary, as Parquet stores them."""
     schema = schema_of(stream, "market" in blocks[0].columns)
     order = _in_order(trades := np.concatenate([block.columns["trade"] for block in blocks]))
@@ -98,10 +95,10 @@ def row_writer(
         }
         waiting: dict[str, list[pa.Table]] = {stream: [] for stream in STREAMS}
 
-        def write(blocks: list[Block], fewest: int = _GROUP_ROWS) -> None:
+        def write(blocks: list[Block], fewest: int = GROUP_ROWS) -> None:
             for stream, tables in waiting.items():
                 if own := [block for block in blocks if block.stream == stream]:
-                    tables.append(_coded_table(stream, own))
+                    tables.append(coded_table(stream, own))
                 if sum(map(len, tables)) >= fewest:
                     writers[stream].write_table(pa.concat_tables(tables).unify_dictionaries())
                     tables.clear()

@@ -1,6 +1,7 @@
 """The files and folders named on a command line, as one series of batches in the order of time."""
 
 import csv
+import hashlib
 import weakref
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -12,6 +13,7 @@ import pyarrow as pa
 
 from streamfilter import plugins
 from streamfilter.errors import InputError
+from streamfilter.files import inputs
 from streamfilter.files.atomic import staged
 from streamfilter.files.disk_sort import reranked, sorted_on_disk
 from streamfilter.files.inputs import Input, files_named, inputs_in
@@ -56,6 +58,16 @@ class Source:
     def batches(self) -> Iterator[Trades]:
         """For a consumer that cannot start again: all is read and sorted first."""
         return self._batches(lambda share: None, sort=True)
+
+    def fingerprint(self) -> str:
+        """Of all that the batches depend on."""
+        if isinstance(self._readers[0], JournalReader):
+            raise InputError("--cluster is for files, and cannot go with a state folder")
+        digests = {}
+        for path in self.paths:
+            with inputs.reading(str(path)), path.open("rb") as file:
+                digests[path] = hashlib.file_digest(file, "sha256").hexdigest()
+        return repr((self._reading, [(each.input.where, digests[each.input.path]) for each in self._readers]))
 
     def account(self) -> dict[str, Any]:
         assumed: dict[tuple[str, str], set[str]] = {}

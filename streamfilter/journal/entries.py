@@ -47,6 +47,14 @@ class Release(_Entry, frozen=True):
     """The factor model takes the bins that all symbols have closed."""
 
 
+class Position(_Entry, frozen=True):
+    """The trades of a broker's stream are in the journal up to this message."""
+
+    feed: str
+    stream: str
+    message: int
+
+
 class Setup(_Entry, frozen=True):
     settings: dict[str, Any]
     parameters: dict[str, Any]  # as in a parameter file
@@ -83,7 +91,7 @@ class Fit(_Entry, frozen=True):
     parameters: dict[str, Any] | None = None  # if accepted
 
 
-Note: TypeAlias = Dropped | Outage | Damage | Release | Setup | Listing | Fit
+Note: TypeAlias = Dropped | Outage | Damage | Release | Position | Setup | Listing | Fit
 Entry: TypeAlias = Fills | Mark | Note
 
 

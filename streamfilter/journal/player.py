@@ -21,6 +21,7 @@ from streamfilter.journal.entries import (
     Listing,
     Mark,
     Outage,
+    Position,
     Release,
     Setup,
 )
@@ -47,7 +48,11 @@ class Player:
         self.setup: Setup | None = None
         self.version = 0  # of the parameters
         self.last_refit, self.fitted_at = 0, dict[tuple[str, str], int]()
+        self.positions: dict[str, tuple[str, int]] = {}  # by feed: a broker's stream, and its last message
         if checkpoint and checkpoint["setup"]:
+            self.positions = {
+                feed: (stream, number) for feed, (stream, number) in checkpoint.get("positions", {}).items()
+            }
             self._set_up(msgspec.convert(checkpoint["setup"], Setup))
             self.engine.restore(checkpoint["engine"])
             self.events.restore(checkpoint["events"])
@@ -58,7 +63,7 @@ class Player:
         self.new_events()
         parts: Tree = {"setup": self.setup, "engine": self.engine.snapshot(), "events": self.events.snapshot()}
         parts["fitted_at"] = [[*key, time] for key, time in self.fitted_at.items()]
-        return parts | {"version": self.version, "last_refit": self.last_refit}
+        return parts | {"version": self.version, "last_refit": self.last_refit, "positions": self.positions}
 
     def new_events(self) -> list[Event]:
         self.events.add(events := self.engine.take_events())
@@ -80,6 +85,8 @@ class Player:
                 yield engine.interrupt()
             case Release():
                 yield from engine.release()
+            case Position():
+                self.positions[entry.feed] = entry.stream, entry.message
             case Setup():
                 self._set_up(entry)
             case Listing() if entry.symbol not in tapes:
@@ -102,7 +109,7 @@ class Player:
     def _play(self, table: pa.Table, faults: Faults) -> Iterator[list[Block]]:
         columns, start = columns_of(table), 0
         for row, note in notes_in(table):
-            if not isinstance(note, Dropped):
+            if not isinstance(note, Dropped | Position):
                 yield from self._play_rows(columns, np.arange(start, row))
                 start = row
             if isinstance(note, Damage):

@@ -36,6 +36,11 @@ _JOURNAL = (
     (counter, "damaged_records", "journal_damaged_records", "Stretches of the journal that could not be read."),
     (counter, "damaged_checkpoints", "damaged_checkpoints", "Checkpoints passed over for an earlier one."),
 )
+_SINK = (
+    (gauge, "connected", "sink_connected", "1 while rows can be published to the broker."),
+    (counter, "published", "sink_rows", "Rows that the broker has stored."),
+    (counter, "dropped", "sink_dropped_rows", "Rows that waited too long for the broker."),
+)
 
 
 def health_families(health: dict[str, Any]) -> Iterator[Family]:
@@ -49,6 +54,8 @@ def health_families(health: dict[str, Any]) -> Iterator[Family]:
         yield kind(f"feed_{key}", description, [(name and labelled(feed=name), x[key]) for name, x in feeds.items()])
     for kind, key, name, description in _JOURNAL if health["journal"] else ():
         yield kind(name, description, [("", health["journal"][key])])
+    for kind, key, name, description in _SINK if health["sink"] else ():
+        yield kind(name, description, [("", health["sink"][key])])
     yield gauge("queued_trades", "Trades that wait for the journal or the filters.", [("", queue["trades"])])
     yield counter("queue_dropped_trades", "Trades that found the queue full.", [("", queue["dropped"])])
     yield counter("dropped_log_lines", "Lines that stderr did not take in time.", [("", queue["dropped_logs"])])

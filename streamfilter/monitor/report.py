@@ -27,7 +27,7 @@ _MOMENT = ["time", "symbol", "value", "mean", "surprise"]
 def report_of(path: Path) -> dict[str, Any]:
     if not path.is_dir():
         return _of_parameters(path)
-    if missing := [name for name in STREAMS if not (path / f"{name}.parquet").is_file()]:
+    if missing := [name for name in STREAMS if not (path / f"{name}.parquet").exists()]:
         raise InputError(f"{path}: it has no {missing[0]}.parquet; give what `replay --out` or `fit --out` wrote")
     try:
         return _of_rows(path)
@@ -50,8 +50,10 @@ def _of_parameters(path: Path) -> dict[str, Any]:
 
 
 def _batches(folder: Path, stream: str, columns: list[str]) -> Iterator[pa.RecordBatch]:
-    with pa.OSFile(str(folder / f"{stream}.parquet")) as source:
-        yield from pq.ParquetFile(source, pre_buffer=False).iter_batches(2**17, columns=columns, use_threads=False)
+    path = folder / f"{stream}.parquet"
+    for part in sorted(path.glob("*.parquet")) if path.is_dir() else [path]:
+        with pa.OSFile(str(part)) as source:
+            yield from pq.ParquetFile(source, pre_buffer=False).iter_batches(2**17, columns=columns, use_threads=False)
 
 
 def _spans(folder: Path) -> dict[str, list[int]]:
