@@ -1,4 +1,4 @@
-"""The real daemon under load: `soak.py [speed] [latency] [scrape] [memory] [kills]`. Needs Linux, for /proc."""
+"""The real daemon under load: `soak.py [speed] [latency] [scrape] [memory] [market] [kills]`. Needs Linux."""
 
 import argparse
 import json
@@ -170,6 +170,35 @@ def memory(symbols: int, trades: int = 20_000_000) -> None:
     print(f"  the state folder holds {state['journal']['bytes'] / 1e6:.0f} MB, of 100 allowed")
 
 
+def market(symbols: int, trades: int = 800) -> None:
+    """Many symbols through standard input, each with a trade about every two seconds, and scraped now and then."""
+    names, rng = [f"S{i}" for i in range(symbols)], np.random.default_rng(0)
+    command = [COMMAND, "run", "--feed", "stdin", "--symbols", ",".join(names), "--listen", "127.0.0.1:0"]
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with (
+        tempfile.TemporaryDirectory() as state,
+        subprocess.Popen([*command, "--state", state], text=True, **pipes) as process,
+    ):
+        daemon, prices = Running(process), np.full(symbols, 10_000)
+        for turn in range(trades):
+            times = 1_700_000_000_000 + turn * 2000 + np.sort(rng.integers(0, 2000, symbols))
+            prices += rng.integers(-2, 3, symbols)
+            rows = zip(rng.permutation(symbols).tolist(), times.tolist(), strict=True)
+            process.stdin.writelines(
+                f'{{"symbol":"S{i}","time":{t},"price":{prices[i] / 100},"size":1}}\n' for i, t in rows
+            )
+            if (turn + 1) % (trades // 4) == 0:
+                process.stdin.flush()
+                daemon.wait_for((turn + 1) * symbols)
+                fits = sum(daemon.state()["refits"]["outcomes"].values())
+                print(
+                    f"{symbols:,} symbols, {turn + 1:,} trades each, {fits:,} fits: {daemon.megabytes():.0f} MB,",
+                    end=" ",
+                )
+                print(f"{(turn + 1) * symbols / daemon.cpu_seconds()[0]:,.0f} trades per CPU-second", flush=True)
+        process.kill()
+
+
 def kills(symbols: int, count: int = 200, rate: int = 10_000) -> None:
     """After each kill the venue goes on from the last count that was scraped. So a counted trade that the journal
     lacks stays lost, and one that it has beyond that count comes twice."""
@@ -231,7 +260,7 @@ def _report_kills(state: str, sent: dict[str, int], last: dict[str, Any], what: 
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, latency, scrape, memory, kills)}
+    parts = {part.__name__: part for part in (speed, latency, scrape, memory, market, kills)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--symbols", type=int, nargs="+", default=[10])

@@ -27,7 +27,7 @@ from streamfilter.trades import Trades
 if TYPE_CHECKING:
     from streamfilter.factor_stream import FactorStream
 
-_FEW_ROWS = 16
+_FEW_ROWS = 4
 _NO_RATE = {"time": np.zeros(1, np.int64), "intensity": np.array([math.nan])}
 
 

@@ -13,6 +13,7 @@ LONGEST_MERGE = SECOND  # the shortest --max-gap, so that no event holds a gap
 DEFAULT_MAX_SIGMA = 0.25
 DEFAULT_FALSE_ALARMS = 1.0  # a day, for each symbol
 FILTERS = ("eis", "particle", "guided")
+WARM_UP_ROWS = (512, 1024, 2048, 4096)
 MOST_SECTORS = 24  # the cost of the factor model grows with their square
 
 
@@ -36,6 +37,7 @@ class Settings:
     sectors: dict[str, str] = field(default_factory=dict)  # by symbol
     false_alarms: float = DEFAULT_FALSE_ALARMS
     model: tuple[str, ...] = ()  # names from the catalogue, at most one for each stream
+    warm_up_rows: int | None = None  # of each stream's past, that are kept for its fits
 
     def __post_init__(self) -> None:
         self._take_model_names()

@@ -8,8 +8,8 @@ import numpy as np
 from streamfilter.aggregate.calendar import Calendar
 from streamfilter.aggregate.season import interpolated
 from streamfilter.aggregate.tape import Observations
-from streamfilter.batch.history import History
-from streamfilter.batch.warmup import CAPACITY, STARTS, Job, Schedule
+from streamfilter.batch.history import RECENT, History
+from streamfilter.batch.warmup import STARTS, Job, Schedule
 from streamfilter.events.trail import Trail
 from streamfilter.filters.online import Filter
 from streamfilter.filters.rows import COLUMNS
@@ -17,7 +17,7 @@ from streamfilter.filters.silence import faded
 from streamfilter.kernels.random import make_key
 from streamfilter.models.adaptive import Adaptive, AdaptiveCounts
 from streamfilter.models.parameters import StreamParameters
-from streamfilter.settings import Settings
+from streamfilter.settings import WARM_UP_ROWS, Settings
 from streamfilter.snapshots import Saved, Tree
 
 Columns: TypeAlias = dict[str, np.ndarray]
@@ -41,7 +41,8 @@ class Stream(Saved):
         is left to the caller."""
         self.tick, self.warming_up = tick, stored is None
         self.parameters = stored or StreamParameters(STARTS[name].model)
-        self.history = History(name, calendar, 0 if stored else CAPACITY, tick)
+        rows = settings.warm_up_rows or WARM_UP_ROWS[-1]
+        self.history = History(name, calendar, 0 if stored else rows, tick, min(rows // 4, RECENT))
         self.schedule = None if stored else Schedule(STARTS[name])
         self._calendar, self._settings, self._unit, self._ask = calendar, settings, unit, ask
         self._knots, self._length = np.array(self.parameters.season, float), calendar.length

@@ -9,6 +9,7 @@ roughly before it has been seen.
 import math
 from collections import deque
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,21 @@ def _interpolate(knots: np.ndarray, scale: float, phase: np.ndarray, out: np.nda
         out[i] = knots[left] + (position - left) * (knots[min(left + 1, last)] - knots[left])
 
 
+@lru_cache(maxsize=256)
+def _layout(calendar: Calendar, stream: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells' edges, the curve's knots and the usual rushes, which thousands of symbols share."""
+    length = calendar.length / SECOND
+    edges = np.linspace(0, length, math.ceil(length / _CELL) + 1)
+    if not (calendar.exchange and HOUR <= calendar.length <= _LONGEST_RUSHED_DAY):
+        return edges, edges, np.zeros(0)
+    rush = np.array(_USUAL_RUSH[stream]) * np.repeat(calendar.ends_with_exchange(), 2)
+    return (
+        np.unique([*edges, *_END_CELLS, *(length - _END_CELLS)]),
+        np.linspace(0, length, round(length / 60) + 1),
+        rush,
+    )
+
+
 class SeasonTally(Saved):
     """Sums and counts, by day and cell, of a quantity whose mean is proportional to exp(offset)."""
 
@@ -68,12 +84,7 @@ class SeasonTally(Saved):
 
     def __init__(self, calendar: Calendar, stream: str) -> None:
         self._calendar, self._length = calendar, calendar.length / SECOND
-        self._edges = self._knots = np.linspace(0, self._length, math.ceil(self._length / _CELL) + 1)
-        self._rush = np.zeros(0)
-        if calendar.exchange and HOUR <= calendar.length <= _LONGEST_RUSHED_DAY:
-            self._rush = np.array(_USUAL_RUSH[stream]) * np.repeat(calendar.ends_with_exchange(), 2)
-            self._edges = np.unique([*self._edges, *_END_CELLS, *(self._length - _END_CELLS)])
-            self._knots = np.linspace(0, self._length, round(self._length / 60) + 1)
+        self._edges, self._knots, self._rush = _layout(calendar, stream)
         self._opens: deque[int] = deque(maxlen=_DAYS_KEPT)
         self._days: deque[np.ndarray] = deque(maxlen=_DAYS_KEPT)
 

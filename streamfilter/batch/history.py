@@ -15,8 +15,8 @@ from streamfilter.clock import SECOND
 from streamfilter.snapshots import Saved, Tree
 
 _BLOCKS = 16
-_RECENT = 500  # enough for a new filter to forget where it started
-_FILED_AT_ONCE = 128  # observations; filing one costs as much
+RECENT = 500  # enough for a new filter to forget where it started
+_FILED_AT_ONCE = 64  # observations; filing one costs as much
 _VALUE, _STEPS, _PHASE, _WEEKDAY, _DAY = range(5)  # steps so far; the day's open in seconds
 
 
@@ -24,7 +24,7 @@ class History(Saved):
     _SAVED = ("count", "_capacity", "_stride", "_blocks", "_recent", "_tally")
 
     def __init__(
-        self, stream: str, calendar: Calendar, capacity: int, tick: float | None, recent: int = _RECENT
+        self, stream: str, calendar: Calendar, capacity: int, tick: float | None, recent: int = RECENT
     ) -> None:
         """With no capacity, only the recent observations are kept."""
         self.count, self.tick, self.stream = 0, tick, stream
@@ -98,7 +98,10 @@ class History(Saved):
             table[:, _WEEKDAY:] = of_day
             return table
 
-        self._recent = np.concatenate((self._recent, rows(slice(-self._most_recent, None))))[-self._most_recent :]
+        latest = rows(slice(-self._most_recent, None))
+        self._recent = np.concatenate(
+            (self._recent[max(len(self._recent) + len(latest) - self._most_recent, 0) :], latest)
+        )
         if not self._capacity:
             return
         self._tally.add(day, phase, self._amounts(values))

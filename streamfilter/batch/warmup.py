@@ -30,7 +30,6 @@ STARTS = {
     "ticks": Start(Skellam(2.0, (0.9995, 0.9995), (0.1, 0.1), zero=0.1, shared=True), 300, 4),
     "counts": Start(Counts(level=3.0, phi=0.995, sigma=0.25, dispersion=0.3), 60, 2),
 }
-CAPACITY = 4096
 _TRIALS = range(1500, 10_000)  # the lengths of past at which a plain model is tried
 
 

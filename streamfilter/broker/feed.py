@@ -26,7 +26,8 @@ from streamfilter.daemon.venue import Venue
 from streamfilter.journal.entries import Entry, Fills, Outage, Position
 from streamfilter.trades import Trade
 
-_IN_FLIGHT, _LARGEST_BATCH = 512, 2**22  # messages, and bytes
+_IN_FLIGHT, _LARGEST_BATCH = 512, 2**23  # messages, and bytes
+_SLOW, _LONGEST_REST = 0.02, 0.2  # seconds. A batch costs by its symbols, so after a slow one more is let in
 _LEEWAY = MINUTE  # by which a trade may be ahead of the broker's clock
 _QUIET = 10.0  # seconds without a sign from collectors that have been giving them
 _FORGOTTEN_AFTER = 86_400.0  # seconds, of a consumer whose daemon has gone
@@ -84,7 +85,7 @@ class BrokerFeed(Feed):
             intake.on_pause()
 
     async def _take_all(self, link: Link, arrived: asyncio.Queue[Any], intake: Intake, identity: str) -> None:
-        count, heard = 0, time.monotonic()
+        count, heard, took = 0, time.monotonic(), 0.0
         while not link.lost.is_set():
             try:
                 async with asyncio.timeout(0.5):
@@ -95,7 +96,8 @@ class BrokerFeed(Feed):
                     await link.jetstream.consumer_info(TRADES_STREAM, self._consumer)
                     heard = time.monotonic() - _QUIET
                 continue
-            size = len(messages[0].data)
+            await asyncio.sleep(min(took, _LONGEST_REST) * (took > _SLOW))
+            size, started = len(messages[0].data), time.monotonic()
             while size < _LARGEST_BATCH and not arrived.empty():
                 messages.append(arrived.get_nowait())
                 size += len(messages[-1].data)
@@ -103,10 +105,10 @@ class BrokerFeed(Feed):
                 raise Trouble("a message went missing on its way")
             self.connected, heard, self._waiting = True, time.monotonic(), last.num_pending * size // len(messages)
             self._market.commit([*self._entries(messages, intake), Position(self._key, identity, last.sequence.stream)])
+            took = time.monotonic() - started
             await self._market.settled()
             intake.on_life()
             await messages[-1].ack()
-            await asyncio.sleep(0)  # a backlog must not starve the scrapes
         raise ConnectionError("the connection is lost")
 
     def _entries(self, messages: list[Any], intake: Intake) -> list[Entry]:

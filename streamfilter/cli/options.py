@@ -11,7 +11,7 @@ import click
 
 from streamfilter.catalogue import JOINT, MODELS
 from streamfilter.clock import parse_span, zone
-from streamfilter.settings import DEFAULT_FALSE_ALARMS, DEFAULT_MAX_SIGMA, FILTERS, MOST_SECTORS
+from streamfilter.settings import DEFAULT_FALSE_ALARMS, DEFAULT_MAX_SIGMA, FILTERS, MOST_SECTORS, WARM_UP_ROWS
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)
@@ -275,6 +275,12 @@ filtering = together(
         default=1024,
         show_default=True,
         help="For --method particle or guided.",
+    ),
+    click.option(
+        "--warm-up-rows",
+        type=click.Choice(WARM_UP_ROWS),
+        help="Observations of each stream that are kept for warm-up fits.  [default: 4096; in a daemon with over "
+        "1,024 symbols, fewer]",
     ),
     factors,
     max_sigma,

@@ -1,6 +1,6 @@
 """All that a daemon is told, whether by options or by a file."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,7 +8,7 @@ from streamfilter import plugins
 from streamfilter.broker.shard import Shard
 from streamfilter.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.errors import InputError
-from streamfilter.settings import Settings
+from streamfilter.settings import WARM_UP_ROWS, Settings
 
 if TYPE_CHECKING:
     from streamfilter.aggregate.calendar import Calendar
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from streamfilter.models.parameters import Parameters
 
 BROKER = "nats"
+_WARM_UP_BUDGET = 2**22  # rows of one stream, over all symbols
 _LEAST_KEPT = 10**6  # bytes
 
 
@@ -113,4 +114,7 @@ class Config:
         for flag, symbols in (("--tick", self.settings.ticks), ("--sector", self.settings.sectors)):
             if strangers := [symbol for symbol in symbols if symbol and symbol not in owners and symbol not in others]:
                 raise InputError(f"{flag} names {strangers[0]}, which is not among {', '.join(list(owners)[:20])}")
-        return self
+        rows = max(rows for rows in WARM_UP_ROWS if rows * len(owners) <= _WARM_UP_BUDGET or rows == WARM_UP_ROWS[0])
+        if self.settings.warm_up_rows or rows == WARM_UP_ROWS[-1]:
+            return self
+        return replace(self, settings=replace(self.settings, warm_up_rows=rows))

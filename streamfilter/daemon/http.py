@@ -22,6 +22,7 @@ from streamfilter.monitor.state import symbol_state
 from streamfilter.monitor.subject import Subject
 
 _OPEN_METRICS = "application/openmetrics-text"
+_PART = 2**18  # bytes
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
 
 
@@ -53,16 +54,19 @@ async def state_of(subject: Subject) -> dict[str, Any]:
     return state
 
 
-async def _exposition(subject: Subject, is_open_metrics: bool) -> bytes:
-    await subject.has_figures()
-    pace, scrape, pieces = Pace(), Scrape(subject), []
+async def _exposition(subject: Subject, is_open_metrics: bool) -> AsyncIterator[bytes]:
+    """In parts: for thousands of symbols the whole would be tens of megabytes."""
+    pace, scrape, part = Pace(), Scrape(subject), bytearray()
     for symbol in subject.symbols():
         scrape.add(symbol)
         await pace.breathe()
     for piece in encoded(chain(health_families(subject.health()), scrape.families()), is_open_metrics):
-        pieces.append(piece.encode())
+        part += piece.encode()
+        if len(part) > _PART:
+            yield bytes(part)
+            part.clear()
         await pace.breathe()
-    return b"".join([*pieces, b"# EOF\n" * is_open_metrics])
+    yield bytes(part) + b"# EOF\n" * is_open_metrics
 
 
 @asynccontextmanager
@@ -72,8 +76,9 @@ async def serving(listener: socket.socket, subject: Subject) -> AsyncIterator[No
     async def metrics(request: web.Request) -> web.Response:
         is_open_metrics = _OPEN_METRICS in request.headers.get("Accept", "")
         kind = f"{_OPEN_METRICS}; version=1.0.0" if is_open_metrics else "text/plain; version=0.0.4"
+        await subject.has_figures()
         return web.Response(
-            body=await _exposition(subject, is_open_metrics), headers={"Content-Type": f"{kind}; charset=utf-8"}
+            body=_exposition(subject, is_open_metrics), headers={"Content-Type": f"{kind}; charset=utf-8"}
         )
 
     async def api_state(request: web.Request) -> web.Response:

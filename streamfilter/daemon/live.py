@@ -17,9 +17,10 @@ from streamfilter.trades import Trade
 
 log = logging.getLogger("streamfilter")
 
-_LARGEST_BATCH = 2**14  # trades
+_LARGEST_BATCH, _TRADES_PER_SYMBOL = 2**14, 24  # with many symbols the second counts
 MOST_QUEUED = 200_000  # trades that may wait for the disk
 _READING_IN_BATCHES = 6  # times as long as the last batch took
+_SLOW, _LINGER = 0.02, 0.1  # after a batch of so many seconds, more trades are awaited for this share of its time
 _LONGEST_REST = 0.5  # seconds
 
 
@@ -34,7 +35,7 @@ class LiveMarket:
         self._pending: list[Entry] = []  # that the journal has yet to take
         self._pending_trades = 0
         self._lost: set[str] = set()  # symbols whose trades found the queue full
-        self._woken = asyncio.Event()
+        self._woken, self._largest_batch = asyncio.Event(), _LARGEST_BATCH
 
     @property
     def queued(self) -> int:
@@ -48,7 +49,7 @@ class LiveMarket:
         if not self._arrived:
             self._woken.set()
         self._arrived.append(trade)
-        if self._pending or len(self._arrived) >= _LARGEST_BATCH:  # a blocked queue's bound holds for each trade
+        if self._pending or len(self._arrived) >= self._largest_batch:  # a blocked queue's bound holds for each trade
             self.commit()
 
     def commit(self, entries: Iterable[Entry] = ()) -> None:
@@ -89,11 +90,12 @@ class LiveMarket:
             # A batch costs by its symbols, not its trades, so reading goes on for a while if there is more.
             until, seen = time.monotonic() + min(_READING_IN_BATCHES * took, _LONGEST_REST), 0
             while seen != (seen := len(self._arrived)) and time.monotonic() < until:
-                await let_sockets_be_read()
+                await (asyncio.sleep(took * _LINGER) if took > _SLOW else let_sockets_be_read())
             self._woken.clear()
             started = time.monotonic()
             self.commit()
             took = time.monotonic() - started
+            self._largest_batch = min(max(_TRADES_PER_SYMBOL * len(self.on_kept), _LARGEST_BATCH), MOST_QUEUED // 2)
 
     def _gather_arrived(self) -> None:
         arrived, self._arrived = self._arrived, []

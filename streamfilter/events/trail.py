@@ -7,7 +7,7 @@ import numpy as np
 from streamfilter.filters.online import Filter
 
 # Between copies of the filter. Few are ever used.
-_MOST_ROWS, _MOST_RUNS = 4096, 32
+_MOST_ROWS, _MOST_RUNS = 4096, 8
 
 
 class _Leg(NamedTuple):

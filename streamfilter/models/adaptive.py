@@ -1,6 +1,7 @@
 """The models for real trades: a slow latent log scale under a mixture that goes on learning."""
 
 import math
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Self, TypeAlias
 
 import msgspec
@@ -25,6 +26,12 @@ _FEW_TRADES = 3.0  # in a bin
 _ON_THE_GRID = 0.99  # the share of durations that must be whole steps of a clock
 
 
+@lru_cache(maxsize=2**15)
+def _shared(coefficient: float) -> float:
+    """They have three decimals, so thousands of symbols can do with one object for each value."""
+    return coefficient + 0.0
+
+
 class Learned(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """Where the learning had got to. The rows are by feature, and have a number for each component."""
 
@@ -34,6 +41,10 @@ class Learned(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     weights: dict[str, _Row]
     shifts: dict[str, _Coefficient]
     directions: dict[str, _Row] = {}
+
+    def __post_init__(self) -> None:
+        for rows in (self.weights, self.directions):
+            rows.update({name: tuple(map(_shared, row)) for name, row in rows.items()})
 
 
 class Adaptive(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind", forbid_unknown_fields=True):

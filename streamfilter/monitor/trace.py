@@ -11,6 +11,7 @@ from streamfilter.monitor.subject import Subject, band
 from streamfilter.monitor.tally import PIT_EDGES
 
 EVERY, _POINTS, _SPARK_POINTS = 2.0, 300, 40
+_MOST_FIGURES = 3 * 10**6  # over all points: with more than a thousand symbols there are fewer
 FIELDS = (
     *("price", "intensity", "intensity_lower", "intensity_upper", "volatility", "volatility_lower", "volatility_upper"),
     *("durations", "ticks", "counts"),  # each stream's largest Pearson residual since the point before
@@ -60,6 +61,8 @@ class Trace:
         figures = np.full((len(self._subject.tally.places), len(FIELDS)), np.nan)
         figures[list(self._next)] = np.reshape(list(self._next.values()), (-1, len(FIELDS)))
         self.points.append(Point(self._subject.now() / SECOND, figures))
+        while len(self.points) > max(_MOST_FIGURES // max(figures.size, 1), _SPARK_POINTS):
+            self.points.popleft()
         self.overview = {"time": self.points[-1].time, "symbols": list(self._lines.values())}
         self._next, self._lines = {}, {}
 
