@@ -24,6 +24,8 @@ lint: $(READY)
 	$(BIN)/mypy
 
 bench: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/shootout.py docs/speed.png
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/methods.py
 	$(BIN)/python benchmarks/filters.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/commands.py
@@ -34,6 +36,7 @@ bench: $(READY)
 soak: $(READY)
 	$(BIN)/python benchmarks/soak.py speed latency --symbols 2 10 20 100
 	$(BIN)/python benchmarks/soak.py scrape --symbols 1000
+	$(BIN)/python benchmarks/soak.py market --symbols 5000
 	$(BIN)/python benchmarks/soak.py memory kills
 
 calibration: $(READY)
@@ -42,6 +45,7 @@ calibration: $(READY)
 
 papers: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/papers.py $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/calibrated_posteriors.py
 
 replay-data: $(READY)
 	$(BIN)/streamfilter simulate --symbols 2 --trades 3000 --seed 1 --prefix CSV \

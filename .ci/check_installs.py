@@ -1,6 +1,7 @@
 """Install a wheel, and the git repository, into new environments, and use each from outside the checkout."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -18,6 +19,8 @@ def check(requirement: str, home: Path) -> None:
     subprocess.run([sys.executable, "-m", "venv", home], check=True)
     subprocess.run([home / "bin/pip", "install", "--quiet", "--no-compile", requirement], check=True)
     command = home / "bin/streamfilter"
+    # As a read-only install, even to root: nothing can be cached beside the package.
+    (next(home.glob("lib/*/site-packages/streamfilter")) / "__pycache__").touch()
 
     with subprocess.Popen([command, "demo", "--listen", "127.0.0.1:0"], cwd=home, stdout=subprocess.PIPE) as demo:
         try:
@@ -38,6 +41,7 @@ def check(requirement: str, home: Path) -> None:
 
 
 with tempfile.TemporaryDirectory() as scratch:
+    os.environ["XDG_CACHE_HOME"] = scratch
     subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", scratch, CHECKOUT], check=True)
     requirements = str(next(Path(scratch).glob("*.whl"))), f"git+{CHECKOUT.as_uri()}"
     with ThreadPoolExecutor() as pool:

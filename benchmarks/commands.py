@@ -1,6 +1,6 @@
-"""Whole commands on one core, start-up included: replay's speed and memory, and the time to a first row.
+"""Whole commands, start-up included: replay's speed and memory, and the time to a first row and a first metric.
 
-Needs Linux, and about 9 GB in the temporary folder for the default sizes.
+Needs Linux, and about 6 GB in the temporary folder for the default sizes.
 """
 
 import argparse
@@ -18,9 +18,12 @@ import numpy as np
 
 import real_files
 from filters import SCD, peer
+from soak import Running
+from tables import heading, row
 
 COMMAND = Path(sys.executable).with_name("streamfilter")
 SMALL = Path(__file__).parents[1] / "replay_data" / "two_symbols"
+CORES = sorted(os.sched_getaffinity(0))
 FIRST_ROW = "import streamfilter as sf; sf.SCD(0.0, 0.98, 0.11, 0.97).filter().update(1.0)"
 
 
@@ -47,20 +50,51 @@ def peer_rate() -> float:
 
 
 def replay_row(size: int, label: str, rows: Path, *arguments: object) -> None:
-    runs = []
-    for _ in range(3 if size <= 5_000_000 else 1):
-        shutil.rmtree(rows)
-        runs.append(measure(COMMAND, "replay", *arguments, "--out", rows))
-    seconds, peak = statistics.median(run[0] for run in runs), max(run[1] for run in runs)
-    rate = size / seconds
-    print(f"| {size:,} | {label} | {seconds:.1f} | {rate:,.0f} | {rate / peer_rate():.1f} | {peak:.0f} |", flush=True)
+    """On one core, and then on two."""
+    results = []
+    for count in (1, 2):
+        os.sched_setaffinity(0, CORES[:count])
+        runs = []
+        for _ in range(3 if size <= 2_000_000 else 1):
+            shutil.rmtree(rows)
+            runs.append(measure(COMMAND, "replay", *arguments, "--out", rows))
+        results.append((size / statistics.median(run[0] for run in runs), max(run[1] for run in runs)))
+    os.sched_setaffinity(0, CORES[:1])
+    (rate, peak), (both, _) = results
+    row(
+        f"{size:,}",
+        label,
+        f"{rate:,.0f}",
+        f"{rate / peer_rate():.1f}",
+        f"{peak:.0f}",
+        f"{both:,.0f}",
+        f"{both / rate:.2f}",
+    )
+
+
+def first_metric(folder: Path) -> None:
+    """In a new environment, with nothing compiled and nowhere to cache it."""
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    installing = measure(folder / "bin/pip", "install", "--quiet", Path(__file__).parents[1])[0]
+    shutil.rmtree(cache := next(folder.glob("lib/*/site-packages/streamfilter")) / "__pycache__")
+    cache.touch()
+    started, demo = time.perf_counter(), [folder / "bin/streamfilter", "demo", "--listen", "127.0.0.1:0"]
+    with subprocess.Popen(
+        demo, stdout=subprocess.PIPE, text=True, env=os.environ | {"XDG_CACHE_HOME": str(cache)}
+    ) as process:
+        daemon = Running(process)
+        while b"\nstreamfilter_intensity_per_second{" not in daemon.get("/metrics"):
+            time.sleep(0.2)
+        process.terminate()
+        row("from then to the demo's first intensity in `/metrics`, read-only", f"{time.perf_counter() - started:.1f}")
+    row("`pip install` before it, from a nearby cache", f"{installing:.1f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trades", type=int, nargs="*", default=[5_000_000, 50_000_000])
+    parser.add_argument("--trades", type=int, nargs="*", default=[5_000_000, 30_000_000])
     sizes = parser.parse_args().trades
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    os.sched_setaffinity(0, CORES[:1])
     with tempfile.TemporaryDirectory() as folder:
         trades, truth, rows = (Path(folder, name) for name in ("trades.parquet", "truth.json", "rows"))
         small = (COMMAND, "replay", SMALL.with_suffix(".csv"), "--out", rows)
@@ -72,18 +106,27 @@ def main() -> None:
         print(f"| whole `replay` of 3,000 trades, cached | {measure(*small, rounds=5)[0]:.2f} |")
         print(f"| the same with nothing cached | {measure(*small, env=cold)[0]:.1f} |")
 
-        print(
-            "\n| trades | parameters | seconds | trades/s | times the peer's events/s | peak MB |\n" + "|---" * 6 + "|"
+        first_metric(Path(folder, "venv"))
+
+        heading(
+            "trades",
+            "symbols and parameters",
+            "trades/s",
+            "times the peer's events/s",
+            "peak MB",
+            "on two cores",
+            "ratio",
         )
         for size in sizes:
-            measure(
-                COMMAND, "simulate", "--symbols", 20, "--trades", size, "--seed", 1, "--out", trades, "--truth", truth
-            )
-            for label, flags in (("warm-up fits", ()), ("`--params`", ("--params", truth))):
-                replay_row(size, label, rows, trades, *flags)
+            simulating = COMMAND, "simulate", "--trades", size, "--seed", 1, "--out", trades, "--truth", truth
+            measure(*simulating, "--symbols", 20)
+            replay_row(size, "20, warm-up fits", rows, trades)
+            if size == max(sizes):
+                measure(COMMAND, "fit", trades, "--to", "2024-01-02", "--out", truth, "--jobs", 1, "--models", "auto")
+                replay_row(size, "20, `--params` from `fit`", rows, trades, "--params", truth)
         if (stocks := real_files.DATA / "lean/equity/usa/tick").is_dir():
             kept = json.loads(subprocess.check_output([COMMAND, "inspect", stocks, "--json"]))["trades"]
-            replay_row(kept, "warm-up fits, on real stocks", rows, stocks)
+            replay_row(kept, "4 real stocks, warm-up fits", rows, stocks)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Time per event of each filter beside the scalar peer, on one core."""
 
-import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import streamfilter as sf
+from peer import keep_to_one_core
 from scalar_peer import scalar_bootstrap
 from streamfilter.batch.adaptive_fit import fit_adaptive
 from streamfilter.batch.sample import Sample
@@ -40,8 +40,7 @@ RUNS |= {
 
 
 def main() -> None:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    keep_to_one_core()
     data = {name: model.simulate(EVENTS, seed=1).astype(float) for name, model in MODELS.items()}
     runs = dict(RUNS)
     for stream, source in (("durations", "SCD"), ("ticks", "Skellam"), ("counts", "Counts")):

@@ -1,25 +1,15 @@
 """Smooth-particle likelihood, PMCMC and eigen-factors at the papers' sizes, on one core, beside `particles`."""
 
-import time
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 import designs
 import streamfilter as sf
 from peer import Peer, keep_to_one_core
 from streamfilter.batch.convergence import effective_size
-from tables import heading, row
+from tables import heading, row, timed
 
 IBM = sf.SCD(-0.154, 0.979, 0.013**0.5, 0.970)
 FIRST_4000 = sf.SCD(0.107, 0.926, 0.027**0.5, 0.932)
-
-
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
 
 
 def smooth_particles(peer: Peer) -> None:

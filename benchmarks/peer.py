@@ -12,7 +12,8 @@ _SCRIPTS = Path(__file__).with_name("peers")
 
 def keep_to_one_core() -> None:
     """This process, and all that it starts."""
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
 class Peer:

@@ -170,7 +170,7 @@ def memory(symbols: int, trades: int = 20_000_000) -> None:
     print(f"  the state folder holds {state['journal']['bytes'] / 1e6:.0f} MB, of 100 allowed")
 
 
-def market(symbols: int, trades: int = 800) -> None:
+def market(symbols: int, trades: int = 600) -> None:
     """Many symbols through standard input, each with a trade about every two seconds, and scraped now and then."""
     names, rng = [f"S{i}" for i in range(symbols)], np.random.default_rng(0)
     command = [COMMAND, "run", "--feed", "stdin", "--symbols", ",".join(names), "--listen", "127.0.0.1:0"]
@@ -190,6 +190,8 @@ def market(symbols: int, trades: int = 800) -> None:
             if (turn + 1) % (trades // 4) == 0:
                 process.stdin.flush()
                 daemon.wait_for((turn + 1) * symbols)
+                while turn + 1 == trades and b"\nstreamfilter_refit_running 1" in daemon.get("/metrics"):
+                    time.sleep(15)
                 fits = sum(daemon.state()["refits"]["outcomes"].values())
                 print(
                     f"{symbols:,} symbols, {turn + 1:,} trades each, {fits:,} fits: {daemon.megabytes():.0f} MB,",

@@ -140,3 +140,14 @@ def test_feeds_fail_apart_and_sighup_adds_and_removes_symbols_on_the_same_connec
     assert json.loads(cli("replay", tmp_path / "state", "--json").stdout)["trades"] == 4
     write(["A"], top='bin = "1s"')
     assert "built with bin 1m" in refusal("check", tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize(
+    ("symbols", "flags", "rows"),
+    [(1024, (), None), (1025, (), 2048), (5000, (), 512), (5000, ("--warm-up-rows", "4096"), 4096)],
+)
+def test_a_daemon_with_many_symbols_keeps_less_of_each(symbols, flags, rows, tmp_path):
+    (path := tmp_path / "c.toml").write_text(
+        f'[[feed]]\nvenue = "stdin"\nsymbols = {[f"S{i}" for i in range(symbols)]}'
+    )
+    assert configured(path, *flags).settings.warm_up_rows == rows

@@ -26,6 +26,7 @@ from streamfilter.journal.entries import Fit
 from streamfilter.journal.folder import StateFolder
 from streamfilter.journal.player import parameters_in
 from streamfilter.models.parameters import FACTORS
+from streamfilter.settings import WARM_UP_ROWS
 from streamfilter.trades import Trade
 
 log = logging.getLogger("streamfilter")
@@ -152,6 +153,9 @@ class Refits:
             verdict.parameters.model for _, verdict in verdicts.values() if verdict.parameters
         )
         pace, done, version = Pace(), dict[str, list[Key]](), 0
+        # With the shortest memory a second warm-up fit would see no more than the first, so refits take over.
+        is_short = self._engine.market.settings.warm_up_rows == WARM_UP_ROWS[0]
+        is_last = is_short and cause == "warm-up" and bool(self._folder and self.upkeep.refit_every)
         for key, (tick, verdict) in verdicts.items():
             await self._market.settled()
             if verdict.parameters and not self._still_stands(key, tick, verdict, incumbents):
@@ -160,9 +164,8 @@ class Refits:
             if verdict.parameters and not 0 < version == player.version:
                 version = player.version + 1
             tree = msgspec.to_builtins(verdict.parameters)
-            self._market.commit(
-                [Fit(time.time_ns(), cause, *key, verdict.outcome, verdict.gain, version if tree else 0, tick, tree)]
-            )
+            change = (version, tick, tree, is_last) if tree else (0, tick, None, False)
+            self._market.commit([Fit(time.time_ns(), cause, key[0], key[1], verdict.outcome, verdict.gain, *change)])
             self._outcomes[verdict.outcome] += cause != "rollback"
             done.setdefault(verdict.outcome, []).append(key)
             await pace.breathe()

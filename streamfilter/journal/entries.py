@@ -89,6 +89,7 @@ class Fit(_Entry, frozen=True):
     version: int = 0  # of all parameters, once these are in force
     tick: float | None = None
     parameters: dict[str, Any] | None = None  # if accepted
+    ends_warm_up: bool = False  # as one from a file or a refit always does
 
 
 Note: TypeAlias = Dropped | Outage | Damage | Release | Position | Setup | Listing | Fit

@@ -148,7 +148,8 @@ class Player:
         if fit.cause == "refit" or not self.last_refit:
             self.last_refit = fit.time
         if fit.parameters:
-            self.engine.swap(fit.symbol, fit.stream, fit.tick, parameters_in(fit), fit.cause in ("file", "refit"))
+            ends_warm_up = fit.ends_warm_up or fit.cause in ("file", "refit")
+            self.engine.swap(fit.symbol, fit.stream, fit.tick, parameters_in(fit), ends_warm_up)
             self.version, self.fitted_at[fit.symbol, fit.stream] = fit.version, fit.time
 
 

@@ -12,7 +12,7 @@ import msgspec
 from streamfilter.errors import InputError
 from streamfilter.journal.entries import Damage, Entry, Faults
 
-FORMAT, VERSION = "streamfilter-journal", 2  # version 1 lacks only the entry `position`
+FORMAT, VERSION = "streamfilter-journal", 2  # version 1 lacks the entry `position`, and `ends_warm_up` in a fit
 _MARKER = b"\xf5SFJ"  # by which the next record is found after a damaged one
 _HEAD = struct.Struct("<4sII")
 
