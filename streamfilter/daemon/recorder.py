@@ -84,9 +84,9 @@ class Recorder:
         synced = 0
         while True:
             await asyncio.sleep(_SYNC_EVERY)
-            if not (writer := self._log) or writer.size == synced:
-                continue
             is_old = time.monotonic() - self._opened >= self.upkeep.checkpoint_every / SECOND
+            if not (writer := self._log) or not writer.size or (writer.size == synced and not is_old):
+                continue
             if is_full := is_old or writer.size >= min(_LARGEST_SEGMENT, self.upkeep.keep_size // SPANS):
                 self._log, self._number, self._closed_bytes = None, self._number + 1, self._closed_bytes + writer.size
             try:
