@@ -1,5 +1,7 @@
 """Smooth-particle likelihood, PMCMC and eigen-factors at the papers' sizes, on one core, beside `particles`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 import designs
@@ -47,6 +49,15 @@ def eigen_factors() -> None:
     for lags in (5, 15):
         seconds, fit = timed(lambda: sf.EigenFactors.fit(counts, lags=lags, period=75))  # noqa: B023
         row(lags, f"{seconds:.1f}", f"{timed(fit.sectors)[0]:.1f}")
+    heading("bins of 200 symbols in 10 sectors", "samples of 10 with every sector right")
+    for bins in (500, 3000):
+        markets = {seed: designs.market(200, sectors=10, seed=seed) for seed in range(10)}
+        found = {seed: sf.EigenFactors.fit(market.simulate(bins, seed)).sectors() for seed, market in markets.items()}
+        row(bins, sum(_groups(found[seed]) == _groups(market.sectors) for seed, market in markets.items()))
+
+
+def _groups(labels: Sequence[object]) -> set[frozenset[int]]:
+    return {frozenset(i for i, own in enumerate(labels) if own == label) for label in set(labels) - {None}}
 
 
 if __name__ == "__main__":

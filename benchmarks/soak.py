@@ -49,23 +49,27 @@ class Running:
         found = re.findall(r'^streamfilter_trades_total\{symbol="(\w+)"\} (\S+)', self.get("/metrics").decode(), re.M)
         return {symbol: int(float(count)) for symbol, count in found}
 
-    def wait_for(self, trades: int) -> None:
+    def wait_for(self, trades: int, every: float = 0.25) -> None:
         deadline = time.monotonic() + PATIENCE
         while sum(self.counted().values()) < trades and time.monotonic() < deadline:
-            time.sleep(0.25)
-
-    def _stat(self, pid: int | str) -> list[str]:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+            time.sleep(every)
 
     def cpu_seconds(self) -> np.ndarray:
-        """Of the daemon, and of it and its workers."""
-        pid, own = self.process.pid, self._stat(self.process.pid)
-        workers = [self._stat(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
-        ticks = sum(map(int, own[11:13])), sum(int(x) for stat in (own, *workers) for x in stat[11:15])
-        return np.array(ticks) / os.sysconf("SC_CLK_TCK")
+        return cpu_seconds(self.process.pid)
 
     def megabytes(self) -> float:
-        return int(self._stat(self.process.pid)[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+        return int(_stat(self.process.pid)[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def _stat(pid: int | str) -> list[str]:
+    return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+
+
+def cpu_seconds(pid: int) -> np.ndarray:
+    """Of a process, and of it and its workers."""
+    own, workers = _stat(pid), map(_stat, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
+    ticks = sum(map(int, own[11:13])), sum(int(x) for stat in (own, *workers) for x in stat[11:15])
+    return np.array(ticks) / os.sysconf("SC_CLK_TCK")
 
 
 @contextmanager
