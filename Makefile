@@ -9,13 +9,16 @@ install: $(READY)
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+	@# On all cores and without the packages' own tests, this takes a fraction of pip's time.
+	-@$(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib
 	@touch $@
 
 demo: $(READY)
 	@exec $(BIN)/streamfilter demo $(ARGS)
 
 test: $(READY)
+	@$(BIN)/python -m compileall -q streamfilter adapters  # for the many subprocesses, if they may not write bytecode
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: $(READY)
@@ -38,6 +41,7 @@ soak: $(READY)
 	$(BIN)/python benchmarks/soak.py scrape --symbols 1000
 	$(BIN)/python benchmarks/soak.py market --symbols 5000
 	$(BIN)/python benchmarks/soak.py memory kills
+	$(BIN)/python benchmarks/scale.py
 
 calibration: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/calibration.py --arch

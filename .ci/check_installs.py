@@ -42,6 +42,7 @@ def check(requirement: str, home: Path) -> None:
 
 with tempfile.TemporaryDirectory() as scratch:
     os.environ["XDG_CACHE_HOME"] = scratch
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # nothing is compiled yet, and several processes import it
     subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", scratch, CHECKOUT], check=True)
     requirements = str(next(Path(scratch).glob("*.whl"))), f"git+{CHECKOUT.as_uri()}"
     with ThreadPoolExecutor() as pool:

@@ -11,7 +11,7 @@ import streamfilter as sf
 
 def _axis(level, phi, sigma, points):
     sd = sigma / np.sqrt(1 - phi**2)
-    grid = level + np.linspace(-7, 7, points) * sd
+    grid = level + np.linspace(-7, 7, points or max(60, int(13 * sd / sigma))) * sd
     assert grid[1] - grid[0] < 1.25 * sigma, "the grid is too coarse for this transition"
     kernel = stats.norm.pdf(grid[:, None], level + phi * (grid[None, :] - level), sigma)
     start = stats.norm.pdf(grid, level, sd)
@@ -65,23 +65,37 @@ def _two_states(model, points):
     return up[0][:, None], down[0], start.reshape(shape) / start.sum(), lambda b: (kernel @ b.ravel()).reshape(shape)
 
 
-def grid_filter(model, ys, points=None, offsets=None):
-    """The row columns, with `below` = P(Y < y) in place of the randomised PIT. `offsets` need a scalar state."""
+def _on_grid(model, points):
+    """The log scale, the first belief, the transition, and the observation's law."""
     if isinstance(model, sf.Skellam) and not model.shared:
-        up, down, belief, predict = _two_states(model, points or 200)
-        scale, parts = (up + down) / 2, _skellam(model, up, down)
-    elif isinstance(model, sf.TwoComponentSCD):
-        quick, slow, belief, predict = _two_states(model, points or 160)
-        parts = _scd(model, scale := quick + slow - model.level)
-    else:
-        scale, kernel, belief = _axis(model.level, np.max(model.phi), np.max(model.sigma), points or 400)
-        predict, parts = kernel.dot, _scalar_law(model, scale)
-    density, below, means, variances, gauges = parts
+        up, down, belief, predict = _two_states(model, points)
+        return (up + down) / 2, belief, predict, _skellam(model, up, down)
+    if isinstance(model, sf.TwoComponentSCD):
+        quick, slow, belief, predict = _two_states(model, points)
+        return (scale := quick + slow - model.level), belief, predict, _scd(model, scale)
+    scale, kernel, belief = _axis(model.level, np.max(model.phi), np.max(model.sigma), points or 400)
+    return scale, belief, kernel.dot, _scalar_law(model, scale)
 
+
+def grid_loglik(model, ys, points=None, offsets=None):
+    """`offsets` need a scalar state."""
+    (scale, belief, predict, (density, *_)), loglik = _on_grid(model, points), 0.0
+    seen = (ys := np.asarray(ys, float))[found := ~np.isnan(ys)]
+    if offsets is not None:
+        likelihoods = (_scalar_law(model, scale + x)[0](y) for y, x in zip(seen, offsets[found], strict=True))
+    else:
+        likelihoods = iter(density(seen[:, None])) if isinstance(model, sf.SCD) else map(cache(density), seen)
+    for is_seen in found:
+        belief = predict(belief) * (next(likelihoods) if is_seen else 1.0)
+        loglik, belief = loglik + np.log(evidence := belief.sum()), belief / evidence
+    return loglik
+
+
+def grid_filter(model, ys, points=None):
+    """The row columns, with `below` = P(Y < y) in place of the randomised PIT."""
+    scale, belief, predict, (density, below, means, variances, gauges) = _on_grid(model, points)
     rows, seen = [], {}
-    for t, y in enumerate(ys):
-        if offsets is not None:
-            seen, (density, below, means, variances, gauges) = {}, _scalar_law(model, scale + offsets[t])
+    for y in ys:
         belief = predict(belief)
         mean = np.vdot(belief, means)
         row = {"mean": mean, "variance": np.vdot(belief, variances + (means - mean) ** 2)}

@@ -10,7 +10,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import papers
 import streamfilter as sf
-from grid import cox_filter, grid_filter
+from grid import cox_filter, grid_loglik
 
 COX = sf.Cox(level=-1.0, phi=0.3, sigma=math.sqrt(0.15), step=0.03)
 
@@ -131,7 +131,7 @@ def test_an_acd_forecast_returns_to_the_mean_at_the_rate_of_its_persistence():
 def test_two_components_have_the_exact_likelihood():
     model = sf.TwoComponentSCD(0.5, (0.8, 0.99), (0.25, 0.05), 1.1)
     waits = model.simulate(400, seed=0)
-    assert (found := model.loglik(waits)) == pytest.approx(grid_filter(model, waits).loglik, abs=4 * found.stderr)
+    assert (found := model.loglik(waits)) == pytest.approx(grid_loglik(model, waits), abs=4 * found.stderr)
 
 
 def test_the_quasi_likelihood_of_two_components_is_that_of_an_arma():

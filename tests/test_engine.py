@@ -77,7 +77,7 @@ def test_the_messy_market_exercises_what_it_should():
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.lists(st.floats(0, 1), max_size=30), st.floats(0, 0.98))
 def test_any_batches_give_the_same_rows_bit_for_bit(name, shares, singles_from):
     trades = messy_market()

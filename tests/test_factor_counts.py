@@ -12,7 +12,7 @@ from scipy import stats
 
 import streamfilter as sf
 from designs import POISSON as PUBLISHED
-from grid import factor_grid, grid_filter
+from grid import factor_grid, grid_filter, grid_loglik
 from streamfilter.batch import likelihood
 from streamfilter.batch.factor_smoother import FactorSmoother
 from streamfilter.batch.sites import Sites
@@ -148,7 +148,7 @@ def test_many_series_without_a_market_have_the_sum_of_their_exact_likelihoods():
     base = wide(60)
     model = sf.FactorCounts(base.level, base.phi, base.sigma, 0.0, 0.0)
     counts, singles = model.simulate(300), list(map(sf.Counts, base.level, base.phi, base.sigma))
-    truth = sum(grid_filter(single, column, 100).loglik for single, column in zip(singles, counts.T, strict=True))
+    truth = sum(grid_loglik(single, column, 100) for single, column in zip(singles, counts.T, strict=True))
     for weights in ("blocks", "resampled"):
         found = model.loglik(counts, draws=256, weights=weights)
         assert abs(found - truth) < 3 * found.stderr < 1

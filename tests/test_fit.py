@@ -5,7 +5,7 @@ from scipy import interpolate, optimize, special
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import streamfilter as sf
-from grid import grid_filter
+from grid import grid_loglik
 from streamfilter.batch import climb, polish
 from streamfilter.batch.fit import fit_model
 from streamfilter.batch.sample import Sample
@@ -39,7 +39,7 @@ def test_the_fit_is_at_the_maximum_of_the_exact_likelihood(name):
     assert fit.observations == np.isfinite(ys).sum()
 
     def exact(model):
-        return grid_filter(model, ys, 120).loglik
+        return grid_loglik(model, ys, None if name == "skellam" else 120)
 
     top = exact(fit.model)
     assert fit.loglik == pytest.approx(top, abs=min(0.0005 * len(ys), 3 * fit.loglik.stderr))
@@ -96,8 +96,8 @@ def test_a_very_skewed_posterior_still_gives_the_exact_likelihood():
     xs = truth.simulate(5000, seed=1)
     fit = sf.SCD.fit(xs)
     assert "one-step EIS likelihood" in fit.summary()
-    assert fit.loglik == pytest.approx(top := grid_filter(fit.model, xs).loglik, abs=0.0005 * len(xs))
-    assert top > grid_filter(truth, xs).loglik - 0.5
+    assert fit.loglik == pytest.approx(top := grid_loglik(fit.model, xs), abs=0.0005 * len(xs))
+    assert top > grid_loglik(truth, xs) - 0.5
 
 
 def test_the_unit_of_time_only_shifts_the_level():
@@ -186,7 +186,7 @@ def test_correlated_shocks_are_recovered_and_their_likelihood_is_exact():
     assert (fit.converged, fit.model.zero) == (True, 0)
     assert abs(fit.model.rho - 0.6) < 3 * fit.stderr["rho"] < 0.3
     found = truth.loglik(ys[:500], draws=512)
-    assert abs(found - grid_filter(truth, ys[:500], 36).loglik) < 3 * found.stderr
+    assert abs(found - grid_loglik(truth, ys[:500], 36)) < 3 * found.stderr
 
 
 def test_a_seasonal_spline_and_regressors_are_recovered():
@@ -213,7 +213,7 @@ def test_the_polio_regression_is_at_the_exact_maximum(real_data):
     fit = sf.Counts.fit(polio["Cases"], family="poisson", regressors=regressors, draws=1024)
 
     def exact(point):
-        return grid_filter(sf.Counts(*point[:3]), polio["Cases"], 60, regressors.to_numpy() @ point[3:]).loglik
+        return grid_loglik(sf.Counts(*point[:3]), polio["Cases"], 60, regressors.to_numpy() @ point[3:])
 
     top, sds = np.hstack(list(fit.params.values())), np.hstack(list(fit.stderr.values()))
     assert abs(fit.loglik - exact(top)) < 3 * fit.loglik.stderr
@@ -269,5 +269,5 @@ def test_a_long_sample_is_fitted_whole_though_its_hills_are_sought_in_a_part():
     ys = truth.simulate(60_000, seed=0)
     fit = sf.Counts.fit(ys, family="poisson")
     assert (fit.converged, fit.observations) == (True, 60_000)
-    assert abs(fit.loglik - grid_filter(fit.model, ys, 60).loglik) < 3 * fit.loglik.stderr
+    assert abs(fit.loglik - grid_loglik(fit.model, ys, 60)) < 3 * fit.loglik.stderr
     assert abs(fit.model.phi - 0.6) < 3 * fit.stderr["phi"] < 0.02

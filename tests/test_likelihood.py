@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import streamfilter as sf
-from grid import factor_grid, grid_filter
+from grid import factor_grid, grid_filter, grid_loglik
 from streamfilter.batch.weights import Loglik
 
 MODELS = {
@@ -60,7 +60,7 @@ def test_the_reported_error_is_the_error_over_seeds(name, weights):
 def test_in_a_long_sample_plain_weights_degenerate_and_say_so_and_the_others_hold():
     model = MODELS["poisson"]
     ys = model.simulate(40_000, seed=0)
-    truth, plain = grid_filter(model, ys, 60).loglik, model.loglik(ys, weights="plain")
+    truth, plain = grid_loglik(model, ys, 60), model.loglik(ys, weights="plain")
     assert (plain.reliable, plain.tail_shape > 0.5, plain < truth - 5) == (False, True, True)
     for weights in ("blocks", "resampled"):
         found = model.loglik(ys, weights=weights)
@@ -90,7 +90,7 @@ def test_one_seed_gives_a_smooth_function_of_the_parameters(method):
 def test_offsets_shift_the_log_scale():
     model, shifts = MODELS["negbin"], np.sin(np.arange(300) / 10)
     ys = model.simulate(300, offsets=shifts)
-    truth, found = grid_filter(model, ys, 60, shifts).loglik, model.loglik(ys, 2048, offsets=shifts)
+    truth, found = grid_loglik(model, ys, 60, shifts), model.loglik(ys, 2048, offsets=shifts)
     assert abs(found - truth) < 3 * found.stderr
     f = model.filter()
     assert f.update(ys[0], shifts[0]).logscore + f.run(ys[1:], shifts[1:]).loglik == pytest.approx(truth, abs=0.1)

@@ -201,6 +201,22 @@ def test_a_better_refit_is_swapped_in_survives_a_restart_and_is_rolled_back(venu
         eventually(lambda: model_of(daemon)["level"] != WRONG.level)
 
 
+@pytest.mark.parametrize(("rows", "fits"), [(512, 1), (1024, 2)])
+def test_with_the_shortest_memory_the_first_fit_ends_a_warm_up(venue, tmp_path, rows, fits):
+    def fitted():
+        found = cli_json_of("parameters", tmp_path)["fits"]
+        return [fit["symbol"] for fit in found if fit["stream"] == "durations"]
+
+    with run(venue, "--warm-up-rows", rows, "--state", tmp_path, "--tick", 0.01, symbols="BTCUSDT,ETHUSDT"):
+        send(connection := venue.accept(), range(700))
+        eventually(fitted)
+        send(connection, range(700, 2200))
+        for number in range(2200, 2900):  # fits come in the order asked for, so this symbol's is the last
+            connection.send(frame(number, STAMPS[number], PRICES[number], "ETHUSDT"))
+        eventually(lambda: "ETHUSDT" in fitted())
+    assert fitted().count("BTCUSDT") == fits
+
+
 def cli_json_of(*arguments):
     return json.loads(cli(*arguments, "--json").stdout)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import streamfilter as sf
-from grid import grid_filter, grid_smoother
+from grid import grid_loglik, grid_smoother
 
 SCD = sf.SCD(0.2, 0.9, 0.3, 0.9)
 
@@ -20,7 +20,7 @@ def test_the_smooth_likelihood_is_the_exact_one_within_the_error_that_it_reports
     ys, offsets = with_gaps(model, 400), 0.3 * np.sin(np.arange(400))
     found = [model.loglik(ys, 1000, seed, method="smooth-pf", offsets=offsets) for seed in range(40)]
     spread = np.std(found, ddof=1)
-    assert np.mean(found) == pytest.approx(grid_filter(model, ys, 150, offsets).loglik, abs=0.05 + 3 * spread / 40**0.5)
+    assert np.mean(found) == pytest.approx(grid_loglik(model, ys, 150, offsets), abs=0.05 + 3 * spread / 40**0.5)
     assert np.mean([each.stderr for each in found]) == pytest.approx(spread, rel=0.4)
 
 

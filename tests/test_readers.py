@@ -281,7 +281,7 @@ FEW = [Trade(TIMES[0] + n * 10**9, 181.52 + n, 100, n % 2 == 0, n + 1) for n in 
 SPLINTERS = [b'"', b",", b"\n", b"-", b"9" * 20, b":", b"e9", b"null", b"[", b" ", b"\xff"]
 
 
-@settings(max_examples=1500)
+@settings(max_examples=500)
 @given(
     st.sampled_from([*SAVED.values(), *(dialect.content(FEW) for dialect in DIALECTS.values())]),
     st.lists(

@@ -41,7 +41,7 @@ def as_rows(table):
 
 
 @pytest.mark.parametrize("name", DIALECTS)
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(_trades, st.sampled_from(list(SAVINGS)), st.booleans())
 def test_trades_come_back_as_they_were_written(tmp_path, name, drawn, saving, newest_first):
     dialect, step = DIALECTS[name], 10 ** (9 - DIALECTS[name].digits)

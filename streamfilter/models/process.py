@@ -27,7 +27,7 @@ class Process(NamedTuple):
 
     @classmethod
     def scalar(cls, level: float, phi: float, variance: float) -> "Process":
-        return cls((level,), ((phi,),), ((max(variance, LEAST_SIGMA**2),),))
+        return cls((float(level),), ((float(phi),),), ((max(variance, LEAST_SIGMA**2),),))
 
 
 class Autoregressions(NamedTuple):
@@ -48,7 +48,7 @@ class Autoregressions(NamedTuple):
         loadings = np.array(self.loadings)
         transition, root = loadings * self.phi @ _inverse(self.loadings), loadings @ self._stationary_root()
         signal = (0.0,) * (len(self.level) - self.hidden)
-        return Process(tuple(self.level), _rows(transition), _rows(root @ root.T), signal)
+        return Process(tuple(map(float, self.level)), _rows(transition), _rows(root @ root.T), signal)
 
     def draw(self, rng: np.random.Generator, size: int, before: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """States (coordinate × time) and the last components, which as `before` continue the path."""
