@@ -10,6 +10,8 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
+from streamfilter.garbage import collect_seldom
+
 T = TypeVar("T")
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
@@ -51,6 +53,7 @@ def _start_worker() -> None:
             parent.join()
             os._exit(0)
 
+    collect_seldom()
     threading.Thread(target=follow_parent, daemon=True).start()
 
 

@@ -12,7 +12,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tools.numdiff import approx_hess3
 
 import streamfilter as sf
-from grid import grid_loglik, grid_smoother
+from grid import grid_filter, grid_smoother
 
 CASES = {
     "scd": (sf.SCD(0.0, 0.9, 0.2, 1.1), {}),
@@ -42,7 +42,7 @@ def test_standard_errors_are_those_of_the_exact_hessian(name):
 
     def exact(point):
         model = type(fit.model)(*point, *[True] * (name == "skellam"))
-        return grid_loglik(model, ys, 250 if name == "negbin" else 60)
+        return grid_filter(model, ys, 250 if name == "negbin" else 60).loglik
 
     covariance = np.linalg.inv(-approx_hess3(top, exact, 0.1 * ours))
     np.testing.assert_allclose(ours, np.sqrt(np.diag(covariance)), rtol=0.1)
@@ -54,9 +54,9 @@ def test_standard_errors_are_those_of_the_exact_hessian(name):
     ids=[*CASES, "qml", "gamma"],
 )
 def test_95_percent_intervals_cover_95_percent(truth, form):
-    """With 100 samples each parameter's rate has an sd of 0.022."""
+    """With 200 samples each parameter's rate has an sd of 0.015."""
     hits = []
-    for seed in range(100):
+    for seed in range(200):
         intervals = type(truth).fit(truth.simulate(2500, seed=seed), draws=32, **form).conf_int()
         ends = {name: np.reshape(interval, (-1, 2))[0] for name, interval in intervals.items()}
         hits.append([low < np.ravel(getattr(truth, name))[0] < high for name, (low, high) in ends.items()])

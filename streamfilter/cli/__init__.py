@@ -17,12 +17,14 @@ from streamfilter.cli.fit_command import fit
 from streamfilter.cli.live_commands import check, collect, demo, run
 from streamfilter.cli.state_commands import parameters, rollback
 from streamfilter.errors import InputError
+from streamfilter.garbage import collect_seldom
 
 
 class _Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         # Our matrices are tiny: BLAS threads would only spin on another core.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        collect_seldom()
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # a symbol may not exist in the locale
         # As an exception, so that unfinished outputs are removed on the way out.

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from streamfilter.garbage import collect_seldom
+
 T = TypeVar("T")
 _LENGTH = struct.Struct("<Q")
 _IDLE = 300.0  # seconds after which the process ends and gives back its memory
@@ -75,6 +77,7 @@ def _listen(requests: queue.SimpleQueue[bytes]) -> None:
 
 def _serve() -> None:
     os.nice(10)
+    collect_seldom()
     answers, requests = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[bytes]()
     os.dup2(2, 1)  # a stray print must not be taken for an answer
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()
