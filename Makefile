@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: install demo test lint bench soak calibration papers replay-data dashboards
+.PHONY: install demo test test-slow lint bench soak calibration papers replay-data dashboards
 
 install: $(READY)
 
@@ -20,6 +20,9 @@ demo: $(READY)
 test: $(READY)
 	@$(BIN)/python -m compileall -q streamfilter adapters  # for the many subprocesses, if they may not write bytecode
 	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
+
+test-slow:
+	$(MAKE) test ARGS="-m slow $(ARGS)"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Install a wheel, and the git repository, into new environments, and use each from outside the checkout."""
+"""Use a wheel in a new environment outside the checkout, and check that the git repository installs all its files."""
 
 import json
 import os
@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 import urllib.request
-from concurrent.futures import ThreadPoolExecutor
+import zipfile
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
@@ -44,6 +44,10 @@ with tempfile.TemporaryDirectory() as scratch:
     os.environ["XDG_CACHE_HOME"] = scratch
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # nothing is compiled yet, and several processes import it
     subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", scratch, CHECKOUT], check=True)
-    requirements = str(next(Path(scratch).glob("*.whl"))), f"git+{CHECKOUT.as_uri()}"
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(check, requirements, (Path(scratch, "from-wheel"), Path(scratch, "from-git"))))
+    wheel, from_git = next(Path(scratch).glob("*.whl")), Path(scratch, "from-git")
+    check(str(wheel), Path(scratch, "from-wheel"))
+    installing = "install", "--quiet", "--no-deps", "--no-compile", "--target", from_git, f"git+{CHECKOUT.as_uri()}"
+    subprocess.run([sys.executable, "-m", "pip", *installing], check=True)
+    with zipfile.ZipFile(wheel) as archive:
+        for name in (name for name in archive.namelist() if not name.endswith("/RECORD")):
+            assert (from_git / name).is_file(), f"{name} is not committed"

@@ -7,6 +7,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads; thread
 import pytest
 from hypothesis import HealthCheck, settings
 
+from streamfilter.garbage import collect_seldom
+
+collect_seldom()
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

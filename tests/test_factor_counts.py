@@ -237,6 +237,7 @@ def test_the_published_design_is_recovered_with_a_small_monte_carlo_error():
     assert np.all((ahead.lower <= ahead.median) & (ahead.median < ahead.upper))
 
 
+@pytest.mark.slow
 def test_intervals_cover_over_repeated_samples():
     fits = [sf.FactorCounts.fit(PUBLISHED.simulate(1000, seed=seed), period=75, draws=32) for seed in range(30)]
     errors = np.array([errors_in_sds(fit, PUBLISHED) for fit in fits])

@@ -65,7 +65,7 @@ def test_1024_particles_agree_with_the_exact_filter(name):
     assert abs(rows.loglik - truth.loglik) / len(ys) < 0.001
 
 
-@every_model
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * x.startswith("skellam-")) for x in MODELS])
 def test_particles_converge_as_they_grow(name):
     model, ys, truth = exact(name)
     few, some, many = (error_in_sds(model.filter("particle", count).run(ys), truth) for count in (50, 500, 10_000))

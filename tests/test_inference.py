@@ -12,7 +12,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tools.numdiff import approx_hess3
 
 import streamfilter as sf
-from grid import grid_filter, grid_smoother
+from grid import grid_loglik, grid_smoother
 
 CASES = {
     "scd": (sf.SCD(0.0, 0.9, 0.2, 1.1), {}),
@@ -42,7 +42,7 @@ def test_standard_errors_are_those_of_the_exact_hessian(name):
 
     def exact(point):
         model = type(fit.model)(*point, *[True] * (name == "skellam"))
-        return grid_filter(model, ys, 250 if name == "negbin" else 60).loglik
+        return grid_loglik(model, ys, 250 if name == "negbin" else 60)
 
     covariance = np.linalg.inv(-approx_hess3(top, exact, 0.1 * ours))
     np.testing.assert_allclose(ours, np.sqrt(np.diag(covariance)), rtol=0.1)
@@ -50,8 +50,13 @@ def test_standard_errors_are_those_of_the_exact_hessian(name):
 
 @pytest.mark.parametrize(
     ("truth", "form"),
-    [*CASES.values(), (CASES["scd"][0], {"method": "qml"}), (sf.SCD(0.0, 0.9, 0.2, 1.5, "gamma"), {"errors": "gamma"})],
-    ids=[*CASES, "qml", "gamma"],
+    [
+        CASES["scd"],
+        (CASES["scd"][0], {"method": "qml"}),
+        *(pytest.param(*CASES[name], marks=pytest.mark.slow) for name in ("low-counts", "negbin", "skellam")),
+        pytest.param(sf.SCD(0.0, 0.9, 0.2, 1.5, "gamma"), {"errors": "gamma"}, marks=pytest.mark.slow),
+    ],
+    ids=["scd", "qml", "low-counts", "negbin", "skellam", "gamma"],
 )
 def test_95_percent_intervals_cover_95_percent(truth, form):
     """With 200 samples each parameter's rate has an sd of 0.015."""

@@ -84,7 +84,14 @@ def test_normals_are_standard_and_independent_across_lanes_and_events():
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
-@pytest.mark.parametrize("model", [sf.SCD(0, 0.9, 0.1), sf.Counts(0, 0.9, 0.1), sf.Skellam(0, 0.9, 0.1)], ids=repr)
+@pytest.mark.parametrize(
+    "model",
+    [
+        sf.SCD(0, 0.9, 0.1),
+        *(pytest.param(kind(0, 0.9, 0.1), marks=pytest.mark.slow) for kind in (sf.Counts, sf.Skellam)),
+    ],
+    ids=repr,
+)
 @pytest.mark.parametrize(("method", "kernel"), [("eis", run_eis), ("particle", run_particles)])
 def test_filters_compile_to_packed_instructions(model, method, kernel):
     f = model.filter(method)
