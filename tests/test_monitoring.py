@@ -146,7 +146,7 @@ def test_a_calm_market_fires_no_alert_a_burst_fires_its_own_and_every_panel_has_
         stamp = time.time() * 1000
         connection.send(frame(0, stamp * 1000, price=0))
         trade(5, rate=20)
-        assert not query(f"ALERTS{{{own}}}")
+        assert not query(f'ALERTS{{{own},alertname!="DiskFilling"}}')  # other tests fill the same disk
         trade(0.5, rate=500)
         eventually(lambda: trade(0.2, rate=20) or query(f'ALERTS{{alertname="TradeBurst",alertstate="firing",{own}}}'))
         waiting = set(panel_queries())
