@@ -44,8 +44,9 @@ def fit_counts(counts: list[float], start: list[float], draws: int) -> tuple[flo
 
     def model(free: Any, _: None) -> Any:
         phi = jnp.tanh(free[1])
-        latent = ar1(0.0, jnp.exp(2 * free[2]) / (1 - phi**2), phi, 1.0, len(counts) - 1)
-        return poisson_pgssm(latent._replace(v=latent.v + free[0], Sigma0=latent.Sigma0[0]))
+        latent = ar1(free[0], jnp.exp(2 * free[2]) / (1 - phi**2), phi, 1.0, len(counts) - 1)
+        # Its likelihood ignores a signal's intercept, so the level goes into the state's.
+        return poisson_pgssm(latent._replace(u=latent.u.at[1:].set((1 - phi) * free[0]), Sigma0=latent.Sigma0[0]))
 
     spans: list[tuple[float, float]] = []
     jax.monitoring.register_event_time_span_listener(lambda event, *span, **_: spans.append(span))
