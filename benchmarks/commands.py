@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,17 @@ def replay_row(size: int, label: str, rows: Path, *arguments: object) -> None:
     )
 
 
+def ceiling(trades: Path, folder: Path) -> None:
+    """What the machine gives two processes that share nothing. Its cores may be two threads of one."""
+
+    def replay(core: int) -> float:
+        return measure("taskset", "-c", core, COMMAND, "replay", trades, "--out", folder / str(core))[0]
+
+    with ThreadPoolExecutor() as pool:
+        ratios = [2 * replay(CORES[0]) / max(pool.map(replay, CORES[:2])) for _ in range(3)]
+    print(f"\nTwo separate replays at once do {statistics.median(ratios):.2f} times the work of one.")
+
+
 def first_metric(folder: Path) -> None:
     """In a new environment, with nothing compiled and nowhere to cache it."""
     subprocess.run([sys.executable, "-m", "venv", folder], check=True)
@@ -127,6 +139,7 @@ def main() -> None:
         if (stocks := real_files.DATA / "lean/equity/usa/tick").is_dir():
             kept = json.loads(subprocess.check_output([COMMAND, "inspect", stocks, "--json"]))["trades"]
             replay_row(kept, "4 real stocks, warm-up fits", rows, stocks)
+            ceiling(stocks, rows)
 
 
 if __name__ == "__main__":
