@@ -128,7 +128,7 @@ def plot(found: dict[str, dict[int, Point]], path: str) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower right")
+    axes.legend(frameon=False, loc="lower left")
     figure.savefig(path, dpi=100, metadata={"Software": None})
 
 
