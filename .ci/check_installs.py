@@ -16,7 +16,6 @@ CHECKOUT = Path(__file__).resolve().parents[1]
 
 
 def check(requirement: str, home: Path) -> None:
-    subprocess.run([sys.executable, "-m", "venv", home], check=True)
     subprocess.run([home / "bin/pip", "install", "--quiet", "--no-compile", requirement], check=True)
     command = home / "bin/streamfilter"
     # As a read-only install, even to root: nothing can be cached beside the package.
@@ -43,11 +42,13 @@ def check(requirement: str, home: Path) -> None:
 with tempfile.TemporaryDirectory() as scratch:
     os.environ["XDG_CACHE_HOME"] = scratch
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # nothing is compiled yet, and several processes import it
-    subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", scratch, CHECKOUT], check=True)
+    home = Path(scratch, "from-wheel")
+    subprocess.run([sys.executable, "-m", "venv", home], check=True)
+    subprocess.run([home / "bin/pip", "wheel", "--quiet", "--no-deps", "-w", scratch, CHECKOUT], check=True)
     wheel, from_git = next(Path(scratch).glob("*.whl")), Path(scratch, "from-git")
-    check(str(wheel), Path(scratch, "from-wheel"))
+    check(str(wheel), home)
     installing = "install", "--quiet", "--no-deps", "--no-compile", "--target", from_git, f"git+{CHECKOUT.as_uri()}"
-    subprocess.run([sys.executable, "-m", "pip", *installing], check=True)
+    subprocess.run([home / "bin/pip", *installing], check=True)
     with zipfile.ZipFile(wheel) as archive:
         for name in (name for name in archive.namelist() if not name.endswith("/RECORD")):
             assert (from_git / name).is_file(), f"{name} is not committed"
