@@ -10,9 +10,6 @@ from scipy import signal, stats
 import streamfilter as sf
 from streamfilter.batch.convergence import effective_size, rhat
 
-with warnings.catch_warnings(action="ignore"):
-    import arviz
-
 COUNTS = sf.Counts(1.0, 0.7, 0.5).simulate(40, seed=0)
 PRIORS = {"level": stats.norm(0.5, 0.5), "phi": stats.beta(4, 2), "sigma": stats.gamma(6, scale=0.07)}
 
@@ -81,6 +78,9 @@ def test_by_default_it_runs_for_1000_effective_draws_and_the_model_is_their_mean
 
 
 def test_arviz_reads_the_draws_and_agrees_on_them():
+    with warnings.catch_warnings(action="ignore"):
+        import arviz  # not at the top: processes that import it at once race for a file in its cache
+
     fit = durations_fit()
     table = arviz.summary(fit.to_arviz(), round_to="none")
     np.testing.assert_allclose(table["mean"], list(fit.params.values()))
