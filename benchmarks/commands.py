@@ -132,6 +132,8 @@ def main() -> None:
         for size in sizes:
             simulating = COMMAND, "simulate", "--trades", size, "--seed", 1, "--out", trades, "--truth", truth
             measure(*simulating, "--symbols", 20)
+            if size == sizes[0]:
+                measure(COMMAND, "replay", trades, "--out", rows)  # compiles the fits
             replay_row(size, "20, warm-up fits", rows, trades)
             if size == max(sizes):
                 measure(COMMAND, "fit", trades, "--to", "2024-01-02", "--out", truth, "--jobs", 1, "--models", "auto")

@@ -33,7 +33,7 @@ def history(folder: Path, size: int = 10_000_000) -> None:
 
     trades, out = folder / "trades.parquet", folder / "rows"
     measure(COMMAND, "simulate", "--trades", size, "--symbols", 40, "--seed", 1, "--out", trades)
-    measure(COMMAND, "replay", trades, "--to", "2024-01-01T01:00", "--out", out)
+    measure(COMMAND, "replay", trades, "--out", out)  # compiles the fits
     heading("replay of 10 million trades in 40 symbols", "trades/s")
     for jobs in (1, 2):
         row(f"`--jobs {jobs}`", f"{size / measure(COMMAND, 'replay', trades, '--jobs', jobs, '--out', out)[0]:,.0f}")
