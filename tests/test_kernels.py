@@ -15,6 +15,7 @@ from streamfilter.filters.eis import run_eis
 from streamfilter.filters.particle import run_particles
 from streamfilter.kernels import elementary, jit, random
 from streamfilter.kernels.lanes import load, store
+from streamfilter.kernels.sorting import sort_lanes
 
 
 def on_lanes(function, xs):
@@ -39,6 +40,16 @@ def test_elementary_functions_agree_with_numpy(name, xs, dtype, tolerance):
     np.testing.assert_allclose(
         on_lanes(getattr(elementary, name), xs), getattr(np, name)(xs.astype(float)), rtol=tolerance
     )
+
+
+def test_the_sorting_network_agrees_with_numpy_at_every_length_and_stays_inside_its_array():
+    sort, rng = numba.njit(lambda values: sort_lanes(values)), np.random.default_rng(0)
+    for count in (*range(16, 1100, 16), 2000, 70_000):
+        values = rng.normal(size=count + 16).round(2 + count % 5).astype(np.float32)
+        values[rng.choice(count, 4, replace=False)] = np.inf, -np.inf, -0.0, -1e-42
+        expected = np.concatenate([np.sort(values[:count]), values[count:]])
+        sort(values[:count])
+        np.testing.assert_array_equal(values, expected)
 
 
 def test_normal_cdf_agrees_with_scipy_far_into_the_tail():

@@ -22,6 +22,7 @@ from streamfilter.kernels.jit import kernel, step
 from streamfilter.kernels.lanes import at_least, filled, largest, load, single, store, total, where
 from streamfilter.kernels.matrix import matrix
 from streamfilter.kernels.random import RESAMPLING_SLOT, SHOCK_BATCH, Key, draw_shocks, make_key, uniform
+from streamfilter.kernels.sorting import sort_lanes
 from streamfilter.kernels.value import WIDTH
 from streamfilter.kernels.wide import padded
 from streamfilter.models.density import Densities, density_of
@@ -90,13 +91,14 @@ def _advance(
     segments: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Weigh each sorted cloud by observation t, resample it, and move it to the next. It starts from t = −1."""
+    """Sort each cloud, weigh it by observation t, resample it, and move it to the next. It starts from t = −1."""
     shocks, count = work[4, : work.shape[1] - SHOCK_BATCH], clouds.shape[1]
     draw_shocks(key, t + 1, shocks)
     chance = uniform(key, t + 1, RESAMPLING_SLOT)
     for k in range(len(clouds)):
         (level, phi, variance), particles, kept = (laws[k, 0], laws[k, 1], laws[k, 2]), clouds[k], 0.0
         if t >= 0:
+            sort_lanes(particles)
             peak, mass, squares = _weigh(densities, k, ys[t], level + offsets[k, t], particles, work[0])
             sums[0, k, t * _BLOCKS // len(ys)] += peak + math.log(mass / count)
             sums[1, k, t * _BLOCKS // len(ys)] += mass * mass / (squares * count * len(ys))
@@ -117,7 +119,6 @@ def _run(settings: Sequence[Setting], sample: Sample, particles: int, key: Key) 
     clouds, sums = np.zeros((len(settings), count), np.float32), np.zeros((2, len(settings), _BLOCKS))
     work, segments = np.zeros((5, padded(count, SHOCK_BATCH) + SHOCK_BATCH), np.float32), np.zeros(count + 1, np.uint32)
     for t in range(-1, len(sample.steps)):
-        clouds.sort()  # numpy's is vectorised, and several times as fast as any in numba
         _advance(densities, laws, sample.values, sample.steps, offsets, key, t, clouds, work, segments, sums)
     return sums
 

@@ -80,9 +80,10 @@ class Value:
         empty = ir.Constant(ir.VectorType(self.element, WIDTH), ir.Undefined)
         return Value(self.builder, self.builder.insert_element(empty, self.ir, U32(0))).shuffle([0] * WIDTH)
 
-    def shuffle(self, order: list[int]) -> "Value":
+    def shuffle(self, order: list[int], more: "Value | None" = None) -> "Value":
+        """The lanes of `more` are numbered after this value's."""
         mask = ir.Constant(ir.VectorType(U32, len(order)), order)
-        return Value(self.builder, self.builder.shuffle_vector(self.ir, self.ir, mask))
+        return Value(self.builder, self.builder.shuffle_vector(self.ir, (self if more is None else more).ir, mask))
 
     def lane(self, index: int) -> "Value":
         return Value(self.builder, self.builder.extract_element(self.ir, U32(index)))
