@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from streamfilter.models.model import Model
 
 _ONE_STEP, _NO_OFFSET, _NO_CARRY = np.ones(1, np.int64), np.zeros(1), np.zeros(0)
+_EVENT = 4  # its place among a kernel's arguments
 
 
 class Filter:
@@ -51,18 +52,18 @@ class Filter:
         if offset or not self._IS_PLAIN:
             ys = np.array((y,))
             return step_of(self._columns)(*self._advance(ys, _ONE_STEP, as_offsets(offset, ys)).ravel().tolist())
-        call, slot, row, step = self._shortcut or self._make_shortcut()
-        slot[0] = y
-        call(self._events)
+        code, arguments, slot, row, step = self._shortcut or self._make_shortcut()
+        slot[0], arguments[_EVENT] = y, self._events
+        code(*arguments)
         self._events += 1
         return step(*row.tolist())
 
     def _make_shortcut(self) -> tuple[Any, ...]:
-        """The kernel's machine code with all but one argument bound: finding their types costs more than the step."""
+        """The kernel's machine code and its arguments, made once: finding their types costs more than the step."""
         ys, out = np.zeros(1), np.empty((len(self._columns), 1))
         run, before, after = self._call(ys, _ONE_STEP, _NO_OFFSET, out)
-        code = entry_point(run, *before, 0, *after)
-        self._shortcut = lambda event: code(*before, event, *after), ys.data, out.ravel().data, step_of(self._columns)
+        arguments = [*before, 0, *after]
+        self._shortcut = entry_point(run, *arguments), arguments, ys.data, out.ravel().data, step_of(self._columns)
         return self._shortcut
 
     def __getstate__(self) -> dict[str, Any]:
