@@ -7,7 +7,8 @@ the factor model's counts, which depend on all symbols' counts and wait until th
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from itertools import starmap
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import msgspec
 import numpy as np
@@ -22,12 +23,14 @@ from streamfilter.models.parameters import FACTORS, Parameters, StreamParameters
 from streamfilter.settings import Settings
 from streamfilter.snapshots import Tree
 from streamfilter.streams import Columns, Stream
+from streamfilter.threads import Rounds
 from streamfilter.trades import Trades
 
 if TYPE_CHECKING:
     from streamfilter.factor_stream import FactorStream
 
 _FEW_ROWS = 4
+_TRADES_AHEAD = 2**18  # that threads may filter while the rows of earlier ones are being used
 _NO_RATE = {"time": np.zeros(1, np.int64), "intensity": np.array([math.nan])}
 
 
@@ -37,6 +40,10 @@ class Block(NamedTuple):
     symbol: str
     stream: str
     columns: Columns
+
+
+# A symbol, its rows, the counts that are left for the factor model, and its events.
+_Output: TypeAlias = tuple[str, list[Block], list[Observations], list[Event]]
 
 
 class LastRows:
@@ -59,24 +66,14 @@ class LastRows:
 
 
 class Engine:
-    def __init__(
-        self,
-        settings: Settings,
-        parameters: Parameters | None = None,
-        *,
-        fits: bool = True,
-        spread: Callable[..., Any] = map,
-    ) -> None:
-        """Unless the engine `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`.
-
-        `spread` is a `map` over symbols, which may take several at once.
-        """
+    def __init__(self, settings: Settings, parameters: Parameters | None = None, *, fits: bool = True) -> None:
+        """Unless the engine `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`."""
         self.market = Market(settings, parameters)
         self.streams: dict[tuple[str, str], Stream] = {}
         self.latest = LastRows()
         self.factors: FactorStream | None = None
         self.wanted: dict[tuple[str, str], None] = {}
-        self._fits, self._spread = fits, spread
+        self._fits = fits
         self._watches: dict[str, Watch] = {}
         self._events: list[Event] = []
         if self.market.parameters.checked_for_filtering(settings).uses_factors(settings):
@@ -89,11 +86,18 @@ class Engine:
         for piece in self.market.pieces(trades):
             yield self._filter(self.market.split(piece))
 
-    def process_all(self, batches: Iterable[Trades]) -> Iterator[list[Block]]:
+    def process_all(self, batches: Iterable[Trades], rounds: Rounds | None = None) -> Iterator[list[Block]]:
+        """With threads in `rounds`, the engine is ahead of the rows that it gives, so ask it nothing until the end."""
+        rounds = rounds or Rounds()
         for batch in batches:
             if batch.after_outage:
+                yield from map(self._gather, rounds.finish())
                 yield self.interrupt(batch.after_outage)
-            yield from self.process(batch)
+            for piece in self.market.pieces(batch):
+                jobs = [(each[0], partial(self._filter_symbol, *each)) for each in self.market.split(piece)]
+                share = len(piece) / _TRADES_AHEAD if piece is batch else math.inf  # a cut one has many empty bins
+                yield from map(self._gather, rounds.add(jobs, share))
+        yield from map(self._gather, rounds.finish())
         self._stop_waiting(self._watches)
         yield self._filter(self.market.finish())
         yield from self.release()
@@ -229,21 +233,23 @@ class Engine:
         return self._watches[symbol]
 
     def _filter(self, found: Iterable[tuple[str, Iterable[Observations]]]) -> list[Block]:
+        return self._gather(starmap(self._filter_symbol, found))
+
+    def _gather(self, outputs: Iterable[_Output]) -> list[Block]:
         blocks: list[Block] = []
-        for symbol, own, joint in self._spread(self._filter_symbol, found):
+        for symbol, own, joint, events in outputs:
             blocks += own
+            self._events += events
             for observations in joint:
                 assert self.factors
                 self.factors.add(symbol, self.market.tapes[symbol].calendar, observations)
-            if own or joint:
-                self._events += self._watches[symbol].events()
         return blocks
 
-    def _filter_symbol(self, found: tuple[str, Iterable[Observations]]) -> tuple[str, list[Block], list[Observations]]:
-        """Its rows, and the counts that are left for the factor model. It changes nothing of another symbol."""
-        symbol, blocks, joint = found[0], [], []
+    def _filter_symbol(self, symbol: str, found: Iterable[Observations]) -> _Output:
+        """It changes nothing of another symbol."""
+        blocks, joint = [], []
         rates = [self.latest.columns.get((symbol, "durations"), _NO_RATE)]
-        for observations in found[1]:
+        for observations in found:
             watch, name = self._watch(symbol), observations.stream
             if self._factors_of(symbol, name):
                 joint.append(observations)
@@ -260,7 +266,7 @@ class Engine:
                     columns["sector_name"] = np.full(len(columns["time"]), "", object)
                 blocks.append(Block(symbol, name, columns))
             self.latest.note(blocks[-1])
-        return symbol, blocks, joint
+        return symbol, blocks, joint, self._watches[symbol].events() if blocks or joint else []
 
     def _stream(self, symbol: str, name: str, tick: float | None) -> Stream:
         if (stream := self.streams.get((symbol, name))) and stream.tick == tick:  # a new unit starts afresh

@@ -1,14 +1,14 @@
-"""Work on several cores: threads, and worker processes that ignore Ctrl-C and never outlive their parent."""
+"""Worker processes that ignore Ctrl-C and never outlive their parent."""
 
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, contextmanager
-from typing import Any, TypeVar
+from contextlib import closing
+from typing import TypeVar
 
 from streamfilter.garbage import collect_seldom
 
@@ -19,32 +19,6 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@contextmanager
-def thread_map(count: int) -> Iterator[Callable[..., Iterator[Any]]]:
-    """A `map` that runs so many calls at once. It pays for kernels, which release Python's lock."""
-    pool = ThreadPoolExecutor(count)
-    try:
-        yield pool.map if count > 1 else map
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def behind(work: Callable[[T], None], in_thread: bool) -> Iterator[Callable[[T], None]]:
-    """`work`, done while the caller makes its next argument."""
-    last: list[Future[None]] = []
-
-    def hand_over(argument: T) -> None:
-        if last:
-            last.pop().result()
-        last.append(thread.submit(work, argument))
-
-    with ThreadPoolExecutor(1) as thread:
-        yield hand_over if in_thread else work
-        if last:
-            last.pop().result()
 
 
 def _start_worker() -> None:

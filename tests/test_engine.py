@@ -1,5 +1,6 @@
 """The engine's promises: batching and other symbols change nothing, and nothing looks ahead."""
 
+from contextlib import closing
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -20,6 +21,7 @@ from streamfilter.engine import Engine
 from streamfilter.files.row_writer import as_table
 from streamfilter.settings import Settings
 from streamfilter.simulation import START, SimulatedMarket
+from streamfilter.threads import Rounds
 from streamfilter.trades import Trades
 
 SETTINGS = {
@@ -31,9 +33,10 @@ SETTINGS = {
 }
 
 
-def replay(batches, chosen, parameters=None):
+def replay(batches, chosen, parameters=None, threads=1):
     engine = Engine(chosen, parameters)
-    lists = list(engine.process_all(batches))
+    with closing(Rounds(threads)) as rounds:
+        lists = list(engine.process_all(batches, rounds))
     own = {stream: [[block for block in blocks if block.stream == stream] for blocks in lists] for stream in STREAMS}
     return {
         s: pa.concat_tables(as_table(s, blocks) for blocks in own[s] if blocks) for s in STREAMS if any(own[s])
@@ -86,6 +89,19 @@ def test_any_batches_give_the_same_rows_bit_for_bit(name, shares, singles_from):
     tables, engine = replay([trades[start:stop] for start, stop in pairwise(cuts)], SETTINGS[name])
     assert_identical(tables, whole(name)[0])
     assert engine.market.account() == whole(name)[1].market.account()
+
+
+@pytest.mark.parametrize("counts", ["own", "factor"])
+def test_threads_that_run_ahead_give_the_same_rows_and_events_across_outages(counts):
+    trades, chosen = messy_market(), Settings(bin=MINUTE, counts=counts, false_alarms=50)
+    batches = [
+        replace(trades[start : start + 100], after_outage=trades.names[:2] if start % 1700 == 0 else ())
+        for start in range(0, len(trades), 100)
+    ]
+    (tables, engine), (expected, alone) = (replay(batches, chosen, threads=threads) for threads in (3, 1))
+    assert_identical(tables, expected)
+    assert engine.market.account() == alone.market.account()
+    assert engine.take_events() == alone.take_events() != []
 
 
 @settings(max_examples=150)

@@ -55,7 +55,8 @@ def replay(
     from streamfilter.files.places import on_disk, shown
     from streamfilter.files.row_writer import row_writer
     from streamfilter.monitor.played import Played
-    from streamfilter.workers import behind, cores
+    from streamfilter.threads import behind
+    from streamfilter.workers import cores
 
     def write_rows(played: Played) -> Played:
         with ExitStack() as stack:

@@ -1,6 +1,7 @@
 """What `replay` runs: files through a new engine, or a state folder as its daemon ran it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,7 +19,8 @@ from streamfilter.journal.versions import Versions
 from streamfilter.models.parameters import Parameters, load_parameters
 from streamfilter.monitor.played import Played
 from streamfilter.settings import Settings
-from streamfilter.workers import cores, thread_map
+from streamfilter.threads import Rounds
+from streamfilter.workers import cores
 
 T = TypeVar("T")
 Report = Callable[[float], None]
@@ -32,11 +34,9 @@ class FileReplay:
         """As with `Source.run`, `consume` may be called twice."""
 
         def play(batches: Any) -> T:
-            with thread_map(self._jobs) as spread:
-                engine = Engine(self.settings, self.parameters, spread=spread)
-                return consume(
-                    Played(engine.process_all(batches), lambda: engine, self.source.account, bool(engine.factors))
-                )
+            with closing(Rounds(self._jobs)) as rounds:
+                blocks = (engine := Engine(self.settings, self.parameters)).process_all(batches, rounds)
+                return consume(Played(blocks, lambda: engine, self.source.account, bool(engine.factors)))
 
         return self.source.run(play, report)
 
