@@ -28,6 +28,7 @@ def staged(targets: Sequence[Path], inputs: Sequence[Path] = (), durable: bool =
             try:
                 draft.parent.mkdir(parents=True, exist_ok=True)
                 draft.touch()
+                draft.unlink()  # its writer would truncate it, after which ext4 makes `close` wait for the disk
             except OSError as error:
                 raise InputError(f"{draft.parent}: cannot write here: {error.strerror}") from None
         yield drafts

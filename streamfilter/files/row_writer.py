@@ -88,7 +88,9 @@ def row_writer(
     paths = [folder / f"{name}.parquet" for name in (*STREAMS, "events")]
     with staged(paths) as (*drafts, events_draft), ExitStack() as stack:
         writers = {
-            stream: stack.enter_context(parquet_writer(stack.enter_context(_created(draft)), stream, factors))
+            stream: stack.enter_context(
+                parquet_writer(stack.enter_context(pa.OSFile(str(draft), "wb")), stream, factors)
+            )
             for stream, draft in zip(STREAMS, drafts, strict=True)
         }
         waiting: dict[str, list[pa.Table]] = {stream: [] for stream in STREAMS}
@@ -104,11 +106,6 @@ def row_writer(
         yield write
         write([], fewest=1)
         write_events(stack.enter_context(pa.OSFile(str(events_draft), "wb")), events, models())
-
-
-def _created(path: Path) -> pa.NativeFile:
-    path.unlink()  # ext4 makes `close` wait for the disk if a file was truncated, even from empty
-    return pa.OSFile(str(path), "wb")
 
 
 def parquet_writer(file: pa.NativeFile, stream: str, factors: bool) -> pq.ParquetWriter:
