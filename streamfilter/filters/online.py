@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from streamfilter.models.model import Model
 
 _ONE_STEP, _NO_OFFSET, _NO_CARRY = np.ones(1, np.int64), np.zeros(1), np.zeros(0)
-_EVENT = 4  # its place among a kernel's arguments
 
 
 class Filter:
@@ -52,8 +51,8 @@ class Filter:
         if offset or not self._IS_PLAIN:
             ys = np.array((y,))
             return step_of(self._columns)(*self._advance(ys, _ONE_STEP, as_offsets(offset, ys)).ravel().tolist())
-        code, arguments, slot, row, step = self._shortcut or self._make_shortcut()
-        slot[0], arguments[_EVENT] = y, self._events
+        code, arguments, event_place, slot, row, step = self._shortcut or self._make_shortcut()
+        slot[0], arguments[event_place] = y, self._events
         code(*arguments)
         self._events += 1
         return step(*row.tolist())
@@ -63,7 +62,8 @@ class Filter:
         ys, out = np.zeros(1), np.empty((len(self._columns), 1))
         run, before, after = self._call(ys, _ONE_STEP, _NO_OFFSET, out)
         arguments = [*before, 0, *after]
-        self._shortcut = entry_point(run, *arguments), arguments, ys.data, out.ravel().data, step_of(self._columns)
+        code = entry_point(run, *arguments)
+        self._shortcut = code, arguments, len(before), ys.data, out.ravel().data, step_of(self._columns)
         return self._shortcut
 
     def __getstate__(self) -> dict[str, Any]:
