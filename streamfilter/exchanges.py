@@ -15,6 +15,7 @@ from typing import TypeAlias
 
 import msgspec
 
+from streamfilter.core.cache import cache_folder
 from streamfilter.errors import InputError
 from streamfilter.files.atomic import staged
 
@@ -56,8 +57,6 @@ def find_exchange(name: str) -> Exchange:
 
 
 def _cache_file(name: str) -> Path | None:
-    from streamfilter.kernels.jit import cache_folder
-
     if (folder := cache_folder()) is None:
         return None
     stem = name.upper().encode(errors="replace").hex()  # a name may hold a slash

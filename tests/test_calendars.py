@@ -16,7 +16,6 @@ from streamfilter.aggregate.calendar import NEW_YORK_EXTENDED, NEW_YORK_STOCKS, 
 from streamfilter.aggregate.market import Market
 from streamfilter.clock import HOUR, MINUTE, SECOND, iso
 from streamfilter.engine import Engine
-from streamfilter.kernels import jit
 from streamfilter.settings import Settings
 from streamfilter.trades import Trades
 
@@ -238,7 +237,7 @@ def test_a_second_run_does_not_load_the_library():
 
 def test_a_damaged_cache_is_rebuilt_and_an_unwritable_one_does_no_harm(tmp_path, monkeypatch):
     find, expected = exchanges.find_exchange.__wrapped__, exchanges.find_exchange("XNYS")
-    monkeypatch.setattr(jit, "cache_folder", lambda: str(tmp_path))
+    monkeypatch.setattr(exchanges, "cache_folder", lambda: str(tmp_path))
     assert find("XNYS") == expected
     (path,) = tmp_path.iterdir()
     whole = path.read_bytes()
@@ -246,5 +245,5 @@ def test_a_damaged_cache_is_rebuilt_and_an_unwritable_one_does_no_harm(tmp_path,
         path.write_bytes(damaged)
         assert (find("XNYS"), path.read_bytes()) == (expected, whole)
     for folder in (None, str(path / "below a file")):
-        monkeypatch.setattr(jit, "cache_folder", lambda folder=folder: folder)
+        monkeypatch.setattr(exchanges, "cache_folder", lambda folder=folder: folder)
         assert find("XNYS") == expected

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import special, stats
 import streamfilter as sf
 from streamfilter.filters.eis import run_eis
 from streamfilter.filters.particle import run_particles
-from streamfilter.kernels import elementary, jit, random
+from streamfilter.kernels import elementary, random
 from streamfilter.kernels.lanes import load, store
 from streamfilter.kernels.sorting import sort_lanes
 
@@ -133,13 +134,31 @@ def test_a_second_process_loads_the_compiled_code():
 
 def test_filters_work_when_the_cache_has_nowhere_to_write(tmp_path):
     # Files in place of the folders stop root too, which permissions would not.
-    shutil.copytree(jit._PACKAGE, tmp_path / "streamfilter", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(Path(sf.__file__).parent, tmp_path / "streamfilter", ignore=shutil.ignore_patterns("__pycache__"))
     for package in tmp_path.rglob("__init__.py"):
         package.with_name("__pycache__").touch()
     blocked = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "streamfilter/__pycache__"))
     program = (
-        "import streamfilter as sf; from streamfilter.kernels.jit import cache_folder;"
+        "import streamfilter as sf; from streamfilter.core.cache import cache_folder;"
         "print(cache_folder(), round(sf.SCD(0, .5, 0).filter().update(2).logscore, 6))"
     )
     output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | blocked, text=True)
     assert output.split() == ["None", "-2.0"]
+
+
+def test_the_cache_follows_imported_constants_and_survives_damage(tmp_path):
+    shutil.copytree(Path(sf.__file__).parent, tmp_path / "streamfilter", ignore=shutil.ignore_patterns("__pycache__"))
+    constant, user = (tmp_path / "streamfilter" / "core" / f"{name}.py" for name in ("constant", "user"))
+    imports = "from streamfilter.core.constant import N\nfrom streamfilter.kernels.jit import kernel\n"
+    user.write_text(imports + "@kernel\ndef f(): return N\n")
+    program = "from streamfilter.core.user import f; print(f(), len(f.stats.cache_hits))"
+
+    def value_and_hits(number):
+        constant.write_text(f"N = {number}")
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output([sys.executable, "-B", "-c", program], cwd=tmp_path, env=env).split()
+
+    assert [value_and_hits(number) for number in (1, 2, 1)] == [[b"1", b"0"], [b"2", b"0"], [b"1", b"1"]]
+    for path in (tmp_path / "cache").rglob("*.code"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert value_and_hits(2) == [b"2", b"0"]

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
-from streamfilter.kernels.jit import nothing_is_cached
+from streamfilter.kernels.cache import nothing_is_cached
 from streamfilter.settings import Settings
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from streamfilter.batch.warmup import STARTS
 from streamfilter.clock import DAY
 from streamfilter.daemon.tasks import abandonable
 from streamfilter.engine import Engine
-from streamfilter.kernels.jit import nothing_is_cached
+from streamfilter.kernels.cache import nothing_is_cached
 from streamfilter.models.adaptive import Adaptive
 from streamfilter.models.factor_counts import FactorCounts
 from streamfilter.models.support import DURATIONS

@@ -11,15 +11,15 @@ from streamfilter.settings import Settings
 from streamfilter.trades import Trade
 
 
-class _Entry(msgspec.Struct, frozen=True, tag_field="entry", tag=str.lower):
-    pass
+class _Entry(msgspec.Struct, frozen=True, tag_field="entry"):
+    """The tags and the fields' names are a stored format."""
 
 
-class Fills(_Entry, frozen=True):
+class Fills(_Entry, frozen=True, tag="fills"):
     trades: list[Trade]
 
 
-class Mark(_Entry, frozen=True):
+class Mark(_Entry, frozen=True, tag="mark"):
     """A symbol's clock has reached `time` without a trade. The feed was alive until `heard_until`."""
 
     symbol: str
@@ -27,27 +27,27 @@ class Mark(_Entry, frozen=True):
     heard_until: int
 
 
-class Dropped(_Entry, frozen=True):
+class Dropped(_Entry, frozen=True, tag="dropped"):
     """Trades that never reached a symbol, by reason."""
 
     counts: dict[str, int]
 
 
-class Outage(_Entry, frozen=True):
+class Outage(_Entry, frozen=True, tag="outage"):
     symbols: list[str]
 
 
-class Damage(_Entry, frozen=True):
+class Damage(_Entry, frozen=True, tag="damage"):
     """Entries are lost here, which is an outage of all symbols."""
 
     cause: str
 
 
-class Release(_Entry, frozen=True):
+class Release(_Entry, frozen=True, tag="release"):
     """The factor model takes the bins that all symbols have closed."""
 
 
-class Position(_Entry, frozen=True):
+class Position(_Entry, frozen=True, tag="position"):
     """The trades of a broker's stream are in the journal up to this message."""
 
     feed: str
@@ -55,7 +55,7 @@ class Position(_Entry, frozen=True):
     message: int
 
 
-class Setup(_Entry, frozen=True):
+class Setup(_Entry, frozen=True, tag="setup"):
     settings: dict[str, Any]
     parameters: dict[str, Any]  # as in a parameter file
 
@@ -69,7 +69,7 @@ class Setup(_Entry, frozen=True):
         return Settings(**fields), parameters_from(self.parameters, "the journal")
 
 
-class Listing(_Entry, frozen=True):
+class Listing(_Entry, frozen=True, tag="listing"):
     """A new symbol, or a new tick size."""
 
     symbol: str
@@ -77,7 +77,7 @@ class Listing(_Entry, frozen=True):
     tick: float | None
 
 
-class Fit(_Entry, frozen=True):
+class Fit(_Entry, frozen=True, tag="fit"):
     """What came of an attempt to change a stream's parameters."""
 
     time: int  # by the daemon's clock

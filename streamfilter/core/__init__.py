@@ -1,0 +1,1 @@
+"""The plain data that all share: trades, time, calendars, errors and settings."""
