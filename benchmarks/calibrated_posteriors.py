@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 import streamfilter as sf
-from streamfilter.workers import cores, run_all
+from streamfilter.core.workers import cores, run_all
 from tables import heading, row
 
 SAMPLES, LENGTH, BARS, KEPT, THINNING = 300, 200, 10, 49, 12

@@ -21,11 +21,11 @@ import pyarrow.parquet as pq
 
 import real_files
 import tables
+from streamfilter.batch.evaluation.baselines import BASELINES, Baseline
+from streamfilter.batch.evaluation.laws import RoundedT
+from streamfilter.batch.evaluation.recursion import Recursion
+from streamfilter.batch.evaluation.scorecard import StreamScorecard
 from streamfilter.cli.display import model_name
-from streamfilter.evaluation.baselines import BASELINES, Baseline
-from streamfilter.evaluation.laws import RoundedT
-from streamfilter.evaluation.recursion import Recursion
-from streamfilter.evaluation.scorecard import StreamScorecard
 
 FEWEST_TRADES = 5000  # after the warm-up
 FIGURES = {"pit_distance": "PIT distance", "upper_tail": "1% upper tail", "pearson_variance": "Pearson variance"}

@@ -11,7 +11,7 @@ import streamfilter as sf
 from peer import keep_to_one_core
 from scalar_peer import scalar_bootstrap
 from streamfilter.batch.adaptive_fit import fit_adaptive
-from streamfilter.batch.sample import Sample
+from streamfilter.statespace.sample import Sample
 
 EVENTS, ROUNDS, PARTICLES = 10_000, 21, 1024
 SCD = sf.SCD(level=0.0, phi=0.98, sigma=0.11, shape=0.97)

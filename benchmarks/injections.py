@@ -19,12 +19,12 @@ import numpy as np
 import real_files
 import rolling_z
 import tables
-from streamfilter.clock import DAY, HOUR, MINUTE, SECOND
-from streamfilter.engine import Engine
-from streamfilter.files.reader import Reading
-from streamfilter.files.source import Source
-from streamfilter.settings import Settings
-from streamfilter.trades import REGULAR, Trades
+from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
+from streamfilter.core.settings import Settings
+from streamfilter.core.trades import REGULAR, Trades
+from streamfilter.engine.engine import Engine
+from streamfilter.storage.ticks.reader import Reading
+from streamfilter.storage.ticks.source import Source
 
 NAMES = ("AIG", "BAC", "IBM", "SPY", "gold", "AA", "CAT", "TAQ", "AMZN", "XRP-ETH", "Kraken-BTC")
 LENGTH, APART, PASSES = 10 * MINUTE, 2 * HOUR, 4

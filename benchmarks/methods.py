@@ -7,7 +7,7 @@ import numpy as np
 import designs
 import streamfilter as sf
 from peer import Peer, keep_to_one_core
-from streamfilter.batch.convergence import effective_size
+from streamfilter.inference.bayes.convergence import effective_size
 from tables import heading, row, timed
 
 IBM = sf.SCD(-0.154, 0.979, 0.013**0.5, 0.970)

@@ -15,7 +15,7 @@ import pyarrow.csv
 import designs
 import streamfilter as sf
 from real_files import DATA
-from streamfilter.workers import cores, run_all
+from streamfilter.core.workers import cores, run_all
 from tables import heading, row
 
 

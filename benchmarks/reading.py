@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from commands import COMMAND, measure
-from streamfilter.files.reader import Reading
-from streamfilter.files.source import Source
+from streamfilter.storage.ticks.reader import Reading
+from streamfilter.storage.ticks.source import Source
 from tables import heading, row
 
 _PIECE = 10**6

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from streamfilter.clock import MINUTE, SECOND
+from streamfilter.core.clock import MINUTE, SECOND
 
 _PAST = 1000  # observations behind the rolling mean and sd
 _CALM = 5 * MINUTE  # as for our events: alarms closer than this are one

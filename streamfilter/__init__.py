@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from streamfilter.errors import InputError
-    from streamfilter.models.acd import ACD, TwoComponentACD
-    from streamfilter.models.counts import Counts
-    from streamfilter.models.cox import Cox
-    from streamfilter.models.eigen_factors import EigenFactors
-    from streamfilter.models.factor_counts import FactorCounts
-    from streamfilter.models.panel_skellam import PanelSkellam
-    from streamfilter.models.scd import SCD, TwoComponentSCD
-    from streamfilter.models.skellam import Skellam
-    from streamfilter.tables import read, replay
+    from streamfilter.api import read, replay
+    from streamfilter.core.errors import InputError
+    from streamfilter.models.counts.eigen import EigenFactors
+    from streamfilter.models.counts.factor import FactorCounts
+    from streamfilter.models.counts.single import Counts
+    from streamfilter.models.durations.acd import ACD, TwoComponentACD
+    from streamfilter.models.durations.cox import Cox
+    from streamfilter.models.durations.scd import SCD, TwoComponentSCD
+    from streamfilter.models.ticks.panel_skellam import PanelSkellam
+    from streamfilter.models.ticks.skellam import Skellam
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,19 +34,19 @@ __all__ = [
 
 # Imported on first use, so that `streamfilter --help` does not wait for numba.
 _HOMES = {
-    "ACD": "models.acd",
-    "TwoComponentACD": "models.acd",
-    "SCD": "models.scd",
-    "TwoComponentSCD": "models.scd",
-    "Cox": "models.cox",
-    "Counts": "models.counts",
-    "FactorCounts": "models.factor_counts",
-    "EigenFactors": "models.eigen_factors",
-    "Skellam": "models.skellam",
-    "PanelSkellam": "models.panel_skellam",
-    "InputError": "errors",
-    "read": "tables",
-    "replay": "tables",
+    "ACD": "models.durations.acd",
+    "TwoComponentACD": "models.durations.acd",
+    "SCD": "models.durations.scd",
+    "TwoComponentSCD": "models.durations.scd",
+    "Cox": "models.durations.cox",
+    "Counts": "models.counts.single",
+    "FactorCounts": "models.counts.factor",
+    "EigenFactors": "models.counts.eigen",
+    "Skellam": "models.ticks.skellam",
+    "PanelSkellam": "models.ticks.panel_skellam",
+    "InputError": "core.errors",
+    "read": "api",
+    "replay": "api",
 }
 
 

@@ -7,7 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads; thread
 import pytest
 from hypothesis import HealthCheck, settings
 
-from streamfilter.garbage import collect_seldom
+from streamfilter.core.garbage import collect_seldom
 
 collect_seldom()
 settings.register_profile(
@@ -58,9 +58,9 @@ def steady(tmp_path):
     import numpy as np
 
     from streamfilter import SCD
-    from streamfilter.aggregate.calendar import Calendar
+    from streamfilter.core.calendar import Calendar
+    from streamfilter.core.settings import Settings
     from streamfilter.models.parameters import Parameters, StreamParameters, SymbolParameters
-    from streamfilter.settings import Settings
 
     parameters, model = Parameters.empty(Settings()), SCD(level=float(np.log(0.05)), phi=0.9, sigma=0.02, shape=1.0)
     parameters.symbols["BTCUSDT"] = SymbolParameters(Calendar(), 0.01, StreamParameters(model))

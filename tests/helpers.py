@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow.parquet as pq
 from click.testing import CliRunner
 
-from streamfilter.aggregate.calendar import Calendar
-from streamfilter.aggregate.observe import STREAMS
 from streamfilter.cli import main
-from streamfilter.clock import SECOND
-from streamfilter.trades import NO_ID, Trades
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.clock import SECOND
+from streamfilter.core.trades import NO_ID, Trades
+from streamfilter.market.observe import STREAMS
 
 COMMAND = str(Path(sys.executable).with_name("streamfilter"))
 REPLAY_DATA = Path(__file__).parents[1] / "replay_data"

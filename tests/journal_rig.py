@@ -7,14 +7,14 @@ import msgspec
 import numpy as np
 
 from helpers import MIDNIGHT
-from streamfilter.aggregate.calendar import Calendar
 from streamfilter.batch.trial import refit_factors, refit_stream
-from streamfilter.clock import HOUR, SECOND
-from streamfilter.journal.entries import Dropped, Fills, Fit, Listing, Mark, Outage, Release, Setup
-from streamfilter.journal.folder import StateFolder
-from streamfilter.journal.player import Player
-from streamfilter.journal.records import LogWriter
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.clock import HOUR, SECOND
 from streamfilter.models.parameters import FACTORS, Parameters
+from streamfilter.storage.journal.entries import Dropped, Fills, Fit, Listing, Mark, Outage, Release, Setup
+from streamfilter.storage.journal.folder import StateFolder
+from streamfilter.storage.journal.player import Player
+from streamfilter.storage.journal.records import LogWriter
 
 START = MIDNIGHT + 15 * HOUR  # while New York trades
 WAITS = {"BUSY": 0.1, "CALM": 0.4, "THIN": 6.0}

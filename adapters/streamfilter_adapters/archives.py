@@ -1,6 +1,6 @@
 """Where venues publish their daily files of trades."""
 
-from streamfilter.files.download import Archive
+from streamfilter.feeds.download import Archive
 
 _BINANCE, _BYBIT = "https://data.binance.vision", "https://public.bybit.com"
 _DAILY, _KINDS = "daily/{kind}/{symbol}/{symbol}-{kind}-{day}.zip", ("trades", "aggTrades")

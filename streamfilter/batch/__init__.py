@@ -1,1 +1,1 @@
-"""Likelihoods and fitting, on a whole sample at once."""
+"""Fitting a market's streams: warm-up, refit, choice of model, trial and evaluation."""

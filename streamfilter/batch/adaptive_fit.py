@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.batch.sample import FEWEST_OBSERVATIONS, Sample
-from streamfilter.errors import InputError
+from streamfilter.core.errors import InputError
 from streamfilter.models.adaptive import Adaptive, AdaptiveCounts, AdaptiveDurations, AdaptiveTicks
+from streamfilter.statespace.sample import FEWEST_OBSERVATIONS, Sample
 
 _KINDS: dict[str, Any] = {"durations": AdaptiveDurations, "ticks": AdaptiveTicks, "counts": AdaptiveCounts}
 _STRIDE, _MOST_STRIDES = math.log(1.6), 6

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.batch.adaptive_fit import fit_adaptive
-from streamfilter.batch.fit import fit_model
+from streamfilter.batch.evaluation.serial import SerialSums
 from streamfilter.batch.history import History
-from streamfilter.batch.sample import FEWEST_OBSERVATIONS, Sample
-from streamfilter.batch.tuning import Tuning
-from streamfilter.catalogue import MODELS
-from streamfilter.errors import InputError
-from streamfilter.evaluation.serial import SerialSums
-from streamfilter.settings import Settings
-from streamfilter.workers import run_all
+from streamfilter.core.catalogue import MODELS
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
+from streamfilter.core.workers import run_all
+from streamfilter.inference.fit import fit_model
+from streamfilter.inference.tuning import Tuning
+from streamfilter.statespace.sample import FEWEST_OBSERVATIONS, Sample
 
 MOST_HELD_OUT = 2**15
 _MOST_LAGS = 256

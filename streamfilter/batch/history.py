@@ -6,13 +6,13 @@ whole past evenly, and the likelihood treats the holes exactly, as missing data.
 
 import numpy as np
 
-from streamfilter.aggregate.calendar import Calendar
-from streamfilter.aggregate.observe import OBSERVATION
-from streamfilter.aggregate.season import Season, SeasonTally
-from streamfilter.aggregate.tape import Observations
-from streamfilter.batch.sample import Sample
-from streamfilter.clock import SECOND
-from streamfilter.snapshots import Saved, Tree
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.clock import SECOND
+from streamfilter.core.snapshots import Saved, Tree
+from streamfilter.market.observe import OBSERVATION
+from streamfilter.market.season import Season, SeasonTally
+from streamfilter.market.tape import Observations
+from streamfilter.statespace.sample import Sample
 
 _BLOCKS = 16
 RECENT = 500  # enough for a new filter to forget where it started

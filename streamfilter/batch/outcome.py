@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 from streamfilter.batch.adaptive_fit import Tuned, fit_adaptive
 from streamfilter.batch.choice import has_fine_clock, is_calibrated, lead
-from streamfilter.batch.diagnostics import diagnose
-from streamfilter.batch.fit import fit_model
-from streamfilter.batch.pmcmc import BayesianFit
-from streamfilter.batch.result import Fit
-from streamfilter.batch.sample import Sample
-from streamfilter.batch.tuning import Tuning
-from streamfilter.catalogue import PLAIN
-from streamfilter.errors import InputError
+from streamfilter.core.catalogue import PLAIN
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
+from streamfilter.inference.bayes.pmcmc import BayesianFit
+from streamfilter.inference.fit import fit_model
+from streamfilter.inference.results.diagnostics import diagnose
+from streamfilter.inference.results.result import Fit
+from streamfilter.inference.tuning import Tuning
 from streamfilter.models.parameters import FitRecord
-from streamfilter.settings import Settings
+from streamfilter.statespace.sample import Sample
 
 _CLEAR_LEAD = 2.0  # standard errors
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from streamfilter.aggregate.calendar import Calendar
-from streamfilter.aggregate.panel import Bins, stacked
-from streamfilter.aggregate.season import SeasonTally, offsets
-from streamfilter.batch.sample import Sample, why_not_estimable
-from streamfilter.errors import InputError
-from streamfilter.models.factor_counts import FactorCounts
-from streamfilter.models.sectors import unidentified
-from streamfilter.snapshots import Tree
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.errors import InputError
+from streamfilter.core.snapshots import Tree
+from streamfilter.market.panel import Bins, stacked
+from streamfilter.market.season import SeasonTally, offsets
+from streamfilter.models.counts.factor import FactorCounts
+from streamfilter.statespace.sample import Sample, why_not_estimable
+from streamfilter.statespace.sectors import unidentified
 
 Seasons = Mapping[str, tuple[float, ...]]
 
@@ -48,8 +48,8 @@ class PanelJob(NamedTuple):
     previous: FactorCounts | None
 
     def run(self) -> PanelParameters | None:
-        from streamfilter.batch.factor_fit import found_sectors, steadied_factors
-        from streamfilter.batch.factor_surface import Form
+        from streamfilter.models.counts.factor_fit import found_sectors, steadied_factors
+        from streamfilter.models.counts.factor_surface import Form
 
         try:
             sectors = found_sectors(self.sample, self.names) if self.sectors is None else self.sectors

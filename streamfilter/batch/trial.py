@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from streamfilter.aggregate.panel import stacked
 from streamfilter.batch.history import History
 from streamfilter.batch.panel_history import PanelHistory, PanelParameters, as_sample
 from streamfilter.batch.warmup import Job
+from streamfilter.core.settings import Settings
+from streamfilter.market.panel import stacked
 from streamfilter.models.parameters import StreamParameters
-from streamfilter.settings import Settings
 
 _SETTLING = 100  # bins, for a factor filter to find its state before it is scored
 

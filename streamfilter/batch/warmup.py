@@ -2,21 +2,21 @@
 
 from typing import Any, NamedTuple, Self
 
-from streamfilter.aggregate.season import Season
 from streamfilter.batch.adaptive_fit import fit_adaptive
 from streamfilter.batch.choice import has_fine_clock, is_calibrated, lead
 from streamfilter.batch.history import History
-from streamfilter.batch.sample import Sample
-from streamfilter.catalogue import PLAIN, Entry
-from streamfilter.errors import InputError
+from streamfilter.core.catalogue import PLAIN, Entry
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
+from streamfilter.core.snapshots import Saved
+from streamfilter.market.season import Season
 from streamfilter.models.adaptive import Adaptive
-from streamfilter.models.counts import Counts
+from streamfilter.models.counts.single import Counts
+from streamfilter.models.durations.scd import SCD
 from streamfilter.models.model import Model
 from streamfilter.models.parameters import StreamParameters
-from streamfilter.models.scd import SCD
-from streamfilter.models.skellam import Skellam
-from streamfilter.settings import Settings
-from streamfilter.snapshots import Saved
+from streamfilter.models.ticks.skellam import Skellam
+from streamfilter.statespace.sample import Sample
 
 
 class Start(NamedTuple):
@@ -78,8 +78,8 @@ class Job(NamedTuple):
         return tuned.model
 
     def _plain(self, sample: Sample) -> Model | None:
-        from streamfilter.batch.climb import steadied  # scipy's optimisers are slow to import
-        from streamfilter.batch.exact import surface_of
+        from streamfilter.inference.search.exact import surface_of
+        from streamfilter.inference.search.maximise import steadied  # scipy's optimisers are slow to import
 
         try:
             guess = self.plain.guess(sample.estimable())

@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from streamfilter.catalogue import MODELS
 from streamfilter.cli import file_options, options
-from streamfilter.errors import InputError
-from streamfilter.settings import Settings
+from streamfilter.core.catalogue import MODELS
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
 
 
 @click.command()
@@ -22,12 +22,12 @@ from streamfilter.settings import Settings
 @options.seed
 def compare(paths: tuple[Path, ...], names: tuple[str, ...], jobs: int | None, as_json: bool, **chosen: Any) -> None:
     """Rank models by their log score on the last quarter of the data, with a Diebold-Mariano test."""
-    from streamfilter.aggregate.market import Market
     from streamfilter.batch import comparison
-    from streamfilter.batch.symbols import histories_of
+    from streamfilter.batch.market_fit import histories_of
     from streamfilter.cli import display
-    from streamfilter.files.source import Source
-    from streamfilter.workers import cores
+    from streamfilter.core.workers import cores
+    from streamfilter.market.market import Market
+    from streamfilter.storage.ticks.source import Source
 
     def read(batches: Any) -> tuple[Market, Any]:
         return (market := Market(settings)), histories_of(market, batches, recent=comparison.MOST_HELD_OUT)

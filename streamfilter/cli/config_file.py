@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
-from streamfilter import plugins
 from streamfilter.cli import options
+from streamfilter.core import plugins
+from streamfilter.core.errors import InputError
 from streamfilter.daemon.config import FeedConfig
-from streamfilter.errors import InputError
 
 VERSION = 1
 FEED_OPTIONS = ("feed", "symbols", "url", "rest_url", "shard")

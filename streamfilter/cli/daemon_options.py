@@ -7,10 +7,10 @@ from urllib.parse import urlsplit
 
 import click
 
-from streamfilter.broker.shard import Shard
 from streamfilter.cli import options
-from streamfilter.clock import parse_span, spelt_span
+from streamfilter.core.clock import parse_span, spelt_span
 from streamfilter.daemon.config import Upkeep
+from streamfilter.feeds.broker.shard import Shard
 
 
 def url_with(*schemes: str) -> Any:

@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from streamfilter.core.settings import Settings
 from streamfilter.kernels.cache import nothing_is_cached
-from streamfilter.settings import Settings
 
 if TYPE_CHECKING:
     from streamfilter.models.parameters import Parameters

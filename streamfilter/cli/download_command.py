@@ -6,11 +6,11 @@ from pathlib import Path
 
 import click
 
-from streamfilter import plugins
 from streamfilter.cli import options
 from streamfilter.cli.daemon_options import url_with
 from streamfilter.cli.file_options import day
-from streamfilter.errors import InputError
+from streamfilter.core import plugins
+from streamfilter.core.errors import InputError
 
 _DAY = options.parsed_by(day)
 
@@ -31,7 +31,7 @@ def download(
     import asyncio
 
     from streamfilter.cli import display
-    from streamfilter.files.download import Download, session
+    from streamfilter.feeds.download import Download, session
 
     archive, today = plugins.archive(feed), datetime.now(UTC).date()
     if kind not in archive.kinds:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from streamfilter.cli import file_options, options
-from streamfilter.settings import Settings
+from streamfilter.core.settings import Settings
 
 
 @click.command()
@@ -21,12 +21,12 @@ from streamfilter.settings import Settings
 def evaluate(paths: tuple[Path, ...], params: Path | None, as_json: bool, **chosen: Any) -> None:
     """Score the forecasts out of sample, beside EWMA, ACD, GARCH and INGARCH."""
     started = time.perf_counter()
+    from streamfilter.batch.evaluation.scorecard import evaluated
     from streamfilter.cli import display
     from streamfilter.cli.evaluate_display import show_evaluation
-    from streamfilter.engine import Engine
-    from streamfilter.evaluation.scorecard import evaluated
-    from streamfilter.files.source import Source
+    from streamfilter.engine.engine import Engine
     from streamfilter.models.parameters import load_parameters
+    from streamfilter.storage.ticks.source import Source
 
     cluster, reading = options.take_cluster(chosen), file_options.take_reading(chosen)
     settings, parameters, source = (

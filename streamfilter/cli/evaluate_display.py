@@ -4,9 +4,9 @@ import math
 import sys
 from typing import Any
 
+from streamfilter.batch.evaluation import targets
 from streamfilter.cli import display
 from streamfilter.cli.display import number
-from streamfilter.evaluation import targets
 
 _BLOCKS, _PLAIN_BLOCKS = "▁▂▃▄▅▆▇█", "_.:-=+*#"
 _UNIFORM_HEIGHT, _HEIGHTS_PER_DOUBLING = 3, 4

@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from streamfilter.cli import file_options, options
-from streamfilter.errors import InputError
-from streamfilter.settings import Settings
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
 
 
 @click.command()
@@ -51,12 +51,12 @@ def replay(
     """Run trade files, folders, patterns, - for stdin, or a daemon's state folder through the filters."""
     started = time.perf_counter()
     from streamfilter.cli import display
-    from streamfilter.cli.replays import FileReplay, replay_of
-    from streamfilter.files.places import on_disk, shown
-    from streamfilter.files.row_writer import row_writer
-    from streamfilter.monitor.played import Played
-    from streamfilter.threads import behind
-    from streamfilter.workers import cores
+    from streamfilter.core.threads import behind
+    from streamfilter.core.workers import cores
+    from streamfilter.history.played import Played
+    from streamfilter.history.replay import FileReplay, replay_of
+    from streamfilter.storage.places import on_disk, shown
+    from streamfilter.storage.row_writer import row_writer
 
     def write_rows(played: Played) -> Played:
         with ExitStack() as stack:
@@ -74,8 +74,8 @@ def replay(
     cluster, in_thread = options.take_cluster(chosen), (chosen["jobs"] or cores()) > 1
     replayer = replay_of(paths, params, chosen, options.given(), file_options.take_reading(chosen, out), display.warn)
     if cluster:
-        from streamfilter.aggregate.market import Market
         from streamfilter.cli.on_cluster import OnCluster
+        from streamfilter.market.market import Market
 
         if speed or openmetrics or not isinstance(replayer, FileReplay):
             raise InputError("--cluster is for files, and cannot go with a state folder, --speed or --openmetrics")
@@ -105,9 +105,9 @@ def replay(
 @options.aggregation
 def inspect(paths: tuple[Path, ...], as_json: bool, **chosen: Any) -> None:
     """Say what is recognised, assumed, read and dropped in trade files."""
-    from streamfilter.aggregate.market import Market
     from streamfilter.cli import display
-    from streamfilter.files.source import Source
+    from streamfilter.market.market import Market
+    from streamfilter.storage.ticks.source import Source
 
     def read(batches: Any) -> Market:
         deque((market := Market(settings)).read_all(batches), maxlen=0)
@@ -127,7 +127,7 @@ def inspect(paths: tuple[Path, ...], as_json: bool, **chosen: Any) -> None:
 def report(path: Path, out: Path) -> None:
     """Write one self-contained page about the rows of `replay --out`, or the parameters of `fit --out`."""
     from streamfilter.cli import display
-    from streamfilter.files.atomic import staged
+    from streamfilter.core.atomic import staged
     from streamfilter.monitor.page import page
     from streamfilter.monitor.report import report_of
 
@@ -152,9 +152,9 @@ def report(path: Path, out: Path) -> None:
 def simulate(symbols: int, trades: int, seed: int, out: Path, truth: Path | None, prefix: str) -> None:
     """Write trades drawn from the models."""
     from streamfilter.cli import display
-    from streamfilter.files.atomic import staged
-    from streamfilter.files.trade_writer import write_trades
-    from streamfilter.simulation import SimulatedMarket
+    from streamfilter.core.atomic import staged
+    from streamfilter.market.simulation import SimulatedMarket
+    from streamfilter.storage.ticks.trade_writer import write_trades
 
     if not prefix.isalnum():
         raise InputError(f"--prefix must be letters or digits, not {prefix!r}")

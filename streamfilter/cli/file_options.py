@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamfilter.cli import options
-from streamfilter.clock import DAY, LATEST, SECOND, zone
-from streamfilter.errors import InputError
+from streamfilter.core.clock import DAY, LATEST, SECOND, zone
+from streamfilter.core.errors import InputError
 
 if TYPE_CHECKING:
-    from streamfilter.files.reader import Reading
+    from streamfilter.storage.ticks.reader import Reading
 
 _ROLES = ("time", "date", "symbol", "price", "size", "id", "side", "condition")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -56,8 +56,8 @@ def _instant(flag: str, text: str, timezone: str | None) -> int:
 
 def take_reading(chosen: dict[str, Any], out: Path | None = None, sides: bool = False) -> "Reading":
     """Removes these options from `chosen`, which leaves those of `Settings`."""
-    from streamfilter.files.places import uri_of
-    from streamfilter.files.reader import Reading
+    from streamfilter.storage.places import uri_of
+    from streamfilter.storage.ticks.reader import Reading
 
     own = {x.name: chosen.pop(x.name) for x in fields(Reading) if x.name not in ("timezone", "sides")}
     for name, flag in (("start", "--from"), ("end", "--to")):

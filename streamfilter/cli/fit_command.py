@@ -8,10 +8,10 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from streamfilter.catalogue import FIT_METHODS, JOINT, MODELS, PLAIN, stream_of
 from streamfilter.cli import file_options, options
-from streamfilter.errors import InputError
-from streamfilter.settings import Settings
+from streamfilter.core.catalogue import FIT_METHODS, JOINT, MODELS, PLAIN, stream_of
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
 
 
 @click.command()
@@ -71,14 +71,14 @@ def fit(
     **chosen: Any,
 ) -> None:
     """Fit all three streams of each symbol, and store the model that forecasts best."""
-    from streamfilter.aggregate.market import Market
-    from streamfilter.batch.symbols import Fitted, MarketFit
+    from streamfilter.batch.market_fit import Fitted, MarketFit
     from streamfilter.cli import display, fit_display
-    from streamfilter.files.atomic import staged
-    from streamfilter.files.places import on_disk, shown
-    from streamfilter.files.source import Source
+    from streamfilter.core.atomic import staged
+    from streamfilter.core.workers import cores
+    from streamfilter.market.market import Market
     from streamfilter.models.parameters import load_parameters
-    from streamfilter.workers import cores
+    from streamfilter.storage.places import on_disk, shown
+    from streamfilter.storage.ticks.source import Source
 
     given = click.get_current_context().get_parameter_source
     named = [name for name in ("durations", "skellam", "zeros") if given(name) != ParameterSource.DEFAULT]

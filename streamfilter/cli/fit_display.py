@@ -3,11 +3,11 @@
 from collections import defaultdict
 from typing import Any
 
-from streamfilter.aggregate.season import Season
 from streamfilter.batch.outcome import Outcome
 from streamfilter.cli.display import MOST_SYMBOLS_SHOWN, model_name, number, say, some, table, warn
+from streamfilter.core.settings import Settings
+from streamfilter.market.season import Season
 from streamfilter.models.parameters import FACTORS, Parameters
-from streamfilter.settings import Settings
 
 Outcomes = dict[tuple[str, str], Outcome]
 

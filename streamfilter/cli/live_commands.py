@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamfilter.broker.shard import MOST_SHARDS
 from streamfilter.cli import daemon_options, options
 from streamfilter.cli.config_file import FEED_OPTIONS, ConfigFile, in_keys
 from streamfilter.cli.options import split_symbols
-from streamfilter.clock import SECOND
+from streamfilter.core.clock import SECOND
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
 from streamfilter.daemon.config import Config, FeedConfig, Upkeep
-from streamfilter.errors import InputError
-from streamfilter.settings import Settings
+from streamfilter.feeds.broker.shard import MOST_SHARDS
 
 if TYPE_CHECKING:
     from socket import socket
@@ -75,8 +75,8 @@ def _serve(
     from streamfilter.daemon.http import address_of, bind
     from streamfilter.daemon.logs import LogLines
     from streamfilter.daemon.main import Daemon
-    from streamfilter.daemon.tasks import run_until_signal
-    from streamfilter.journal.folder import StateFolder
+    from streamfilter.feeds.tasks import run_until_signal
+    from streamfilter.storage.journal.folder import StateFolder
 
     with StateFolder(config.state).locked() if config.state else nullcontext(), bind(*config.listen) as listener:
         address, logs = address_of(listener), LogLines(config.log_format)
@@ -132,9 +132,9 @@ def collect(
 ) -> None:
     """Publish a feed's trades to NATS JetStream, for daemons that each take a shard with `run --feed nats`."""
     _stop_quietly_on_signals()
-    from streamfilter.broker.collector import Collector
     from streamfilter.daemon.logs import LogLines
-    from streamfilter.daemon.tasks import run_until_signal
+    from streamfilter.feeds.broker.collector import Collector
+    from streamfilter.feeds.tasks import run_until_signal
 
     if not (names := split_symbols(symbols or "")):
         raise InputError("give --symbols")
@@ -150,10 +150,10 @@ def collect(
 def demo(listen: tuple[str, int], **chosen: Any) -> None:
     """Run the daemon on a simulated market; no network is needed."""
     _stop_quietly_on_signals()
-    from streamfilter.daemon.demo_venue import demo_server, play
     from streamfilter.daemon.http import bind
-    from streamfilter.daemon.tasks import together
-    from streamfilter.simulation import SimulatedMarket
+    from streamfilter.feeds.demo_venue import demo_server, play
+    from streamfilter.feeds.tasks import together
+    from streamfilter.market.simulation import SimulatedMarket
 
     settings = Settings(bin=_DEMO_BIN, **chosen)
     market = SimulatedMarket(_DEMO_SYMBOLS, settings.seed, time.time_ns(), _DEMO_ACTIVITY)

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 from pyarrow.fs import FileType
 
-from streamfilter.aggregate.market import Market
-from streamfilter.aggregate.observe import STREAMS
-from streamfilter.batch.symbols import Fitted
+from streamfilter.batch.market_fit import Fitted
 from streamfilter.cli import display
-from streamfilter.cluster import tasks
-from streamfilter.cluster.job import WORK_FOLDER, Job, job_on
-from streamfilter.errors import InputError
-from streamfilter.files.places import Place
-from streamfilter.files.row_writer import write_events
-from streamfilter.files.source import Source
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
+from streamfilter.engine.events.log import EventLog
+from streamfilter.history.cluster import tasks
+from streamfilter.history.cluster.job import WORK_FOLDER, Job, job_on
+from streamfilter.market.market import Market
+from streamfilter.market.observe import STREAMS
 from streamfilter.models.parameters import Parameters
-from streamfilter.monitor.events import EventLog
-from streamfilter.settings import Settings
+from streamfilter.storage.places import Place
+from streamfilter.storage.row_writer import write_events
+from streamfilter.storage.ticks.source import Source
 
 
 class OnCluster(NamedTuple):

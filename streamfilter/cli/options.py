@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import click
 
-from streamfilter.catalogue import JOINT, MODELS
-from streamfilter.clock import parse_span, zone
-from streamfilter.settings import DEFAULT_FALSE_ALARMS, DEFAULT_MAX_SIGMA, FILTERS, MOST_SECTORS, WARM_UP_ROWS
+from streamfilter.core.catalogue import JOINT, MODELS
+from streamfilter.core.clock import parse_span, zone
+from streamfilter.core.settings import DEFAULT_FALSE_ALARMS, DEFAULT_MAX_SIGMA, FILTERS, MOST_SECTORS, WARM_UP_ROWS
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)
@@ -111,7 +111,7 @@ def _sectors(context: click.Context, option: click.Parameter, texts: tuple[str, 
 
 
 def _session(text: str) -> str:
-    from streamfilter.aggregate.calendar import EXTENDED, Calendar
+    from streamfilter.core.calendar import EXTENDED, Calendar
 
     try:
         return text if text == EXTENDED else Calendar(session=text).session
@@ -120,8 +120,8 @@ def _session(text: str) -> str:
 
 
 def _exchange(text: str) -> str:
-    from streamfilter.aggregate.calendar import NO_EXCHANGE
-    from streamfilter.exchanges import find_exchange
+    from streamfilter.core.calendar import NO_EXCHANGE
+    from streamfilter.core.exchanges import find_exchange
 
     return NO_EXCHANGE if text.lower() == NO_EXCHANGE else find_exchange(text).code
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from streamfilter.cli import options
-from streamfilter.clock import iso
-from streamfilter.errors import InputError
+from streamfilter.core.clock import iso
+from streamfilter.core.errors import InputError
 
 _folder = click.argument("folder", metavar="DIR", type=options.PATH)
 _MOST_SHOWN = 40
@@ -23,9 +23,9 @@ _PATIENCE = 60.0  # seconds for a running daemon to take a request
 def parameters(folder: Path, out: Path | None, version: int | None, as_json: bool) -> None:
     """List a daemon's fits and what came of them, or write out its parameters."""
     from streamfilter.cli import display
-    from streamfilter.files.atomic import staged
-    from streamfilter.journal.folder import StateFolder
-    from streamfilter.journal.versions import Versions
+    from streamfilter.core.atomic import staged
+    from streamfilter.storage.journal.folder import StateFolder
+    from streamfilter.storage.journal.versions import Versions
 
     if version is not None and not out:
         raise InputError("--at chooses what --out writes, so it needs --out")
@@ -68,8 +68,8 @@ def parameters(folder: Path, out: Path | None, version: int | None, as_json: boo
 def rollback(folder: Path, version: int | None, symbols: str) -> None:
     """Put a daemon's earlier parameters back in force, whether it is running or not."""
     from streamfilter.cli import display
-    from streamfilter.journal.folder import StateFolder
-    from streamfilter.journal.versions import Versions
+    from streamfilter.storage.journal.folder import StateFolder
+    from streamfilter.storage.journal.versions import Versions
 
     versions = Versions(state := StateFolder(folder).checked())
     version = versions.latest - 1 if version is None else version

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import click
 
-from streamfilter.cli.replays import FileReplay
-from streamfilter.clock import SECOND
+from streamfilter.core.atomic import staged
+from streamfilter.core.clock import SECOND
 from streamfilter.daemon.http import address_of, bind, serving
-from streamfilter.engine import Block, Engine
-from streamfilter.files.atomic import staged
-from streamfilter.monitor.paced import Backfill, Paced
-from streamfilter.monitor.played import Played
+from streamfilter.engine.engine import Block, Engine
+from streamfilter.history.paced import Backfill, Paced
+from streamfilter.history.played import Played
+from streamfilter.history.replay import FileReplay
 
 SCRAPE_EVERY = 15 * SECOND
 _STEP = 0.1  # seconds by the wall clock

@@ -11,7 +11,7 @@ from pathlib import Path
 def cache_folder() -> str | None:
     """The first place that can be written, or None."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    beside_the_package = Path(__file__).parents[1] / "__pycache__"
+    beside_the_package = str(Path(__file__).parents[1] / "__pycache__")
     for parent in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), beside_the_package, user_cache)):
         with suppress(OSError):
             (place := Path(parent, "streamfilter")).mkdir(parents=True, exist_ok=True)

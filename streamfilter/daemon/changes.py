@@ -6,16 +6,16 @@ from collections.abc import Mapping
 
 import msgspec
 
-from streamfilter.aggregate.market import Market
-from streamfilter.aggregate.observe import STREAMS
-from streamfilter.clock import spelt_span
+from streamfilter.core.clock import spelt_span
+from streamfilter.core.errors import InputError
 from streamfilter.daemon.config import Config
-from streamfilter.errors import InputError
-from streamfilter.journal.entries import Entry, Fit, Listing, Setup
-from streamfilter.journal.folder import StateFolder, is_state_folder
-from streamfilter.journal.player import Player
-from streamfilter.journal.versions import Versions
+from streamfilter.market.market import Market
+from streamfilter.market.observe import STREAMS
 from streamfilter.models.parameters import Parameters
+from streamfilter.storage.journal.entries import Entry, Fit, Listing, Setup
+from streamfilter.storage.journal.folder import StateFolder, is_state_folder
+from streamfilter.storage.journal.player import Player
+from streamfilter.storage.journal.versions import Versions
 
 
 def entries_for(config: Config, player: Player, venue_ticks: Mapping[str, float]) -> list[Entry]:

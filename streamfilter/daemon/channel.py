@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import aiohttp
 
-from streamfilter.broker.shard import Shard
-from streamfilter.clock import LATEST
+from streamfilter.core.clock import LATEST
+from streamfilter.core.errors import InputError
+from streamfilter.core.trades import NO_ID, Trade
 from streamfilter.daemon.config import FeedConfig
-from streamfilter.daemon.feed import Feed, Listener
-from streamfilter.daemon.gaps import GapFiller
 from streamfilter.daemon.intake import Intake
 from streamfilter.daemon.live import LiveMarket
-from streamfilter.daemon.rest import FAILURES, rest_of
-from streamfilter.daemon.venue import STDIN
-from streamfilter.errors import InputError
-from streamfilter.trades import NO_ID, Trade
+from streamfilter.feeds.broker.shard import Shard
+from streamfilter.feeds.feed import Feed, Listener
+from streamfilter.feeds.gaps import GapFiller
+from streamfilter.feeds.rest import FAILURES, rest_of
+from streamfilter.feeds.venue import STDIN
 
 _HISTORY_TRADES, _HISTORY_PAGES = 5000, 10
 
@@ -24,7 +24,7 @@ class Channel:
         """The `identity` tells this daemon from others at a broker."""
         self.config, self._market, self.venue = config, market, (venue := config.opened())
         if config.is_brokered():
-            from streamfilter.broker.feed import BrokerFeed
+            from streamfilter.daemon.broker_feed import BrokerFeed
 
             self.feed: Feed = BrokerFeed(
                 venue, config.url or venue.url, config.name, config.shard or Shard(1, 1), market, identity

@@ -4,15 +4,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamfilter import plugins
-from streamfilter.broker.shard import Shard
-from streamfilter.clock import DAY, HOUR, MINUTE, SECOND
-from streamfilter.errors import InputError
-from streamfilter.settings import WARM_UP_ROWS, Settings
+from streamfilter.core import plugins
+from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import WARM_UP_ROWS, Settings
+from streamfilter.feeds.broker.shard import Shard
 
 if TYPE_CHECKING:
-    from streamfilter.aggregate.calendar import Calendar
-    from streamfilter.daemon.venue import Venue
+    from streamfilter.core.calendar import Calendar
+    from streamfilter.feeds.venue import Venue
     from streamfilter.models.parameters import Parameters
 
 BROKER = "nats"
@@ -90,7 +90,7 @@ class Config:
 
     def checked(self) -> "Config":
         """As far as it can be without the venues and the state."""
-        from streamfilter.aggregate.market import Market
+        from streamfilter.market.market import Market
 
         owners: dict[str, FeedConfig] = {}
         market = Market(self.settings, self.parameters)
@@ -107,7 +107,7 @@ class Config:
                     )
                 market.open_tape(name, *market.terms_of(name, calendar))
         if market.parameters.uses_factors(self.settings) and not market.parameters.factors:
-            from streamfilter.factor_stream import require_room_for
+            from streamfilter.engine.factor_stream import require_room_for
 
             require_room_for(len(owners))
         others = {feed.prefix + symbol for feed in self.feeds if feed.shard for symbol in feed.symbols}

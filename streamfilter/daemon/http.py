@@ -11,9 +11,9 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
+from streamfilter.core.errors import InputError
 from streamfilter.daemon.streaming import Streams
-from streamfilter.daemon.tasks import Pace
-from streamfilter.errors import InputError
+from streamfilter.feeds.tasks import Pace
 from streamfilter.monitor.exposition import encoded
 from streamfilter.monitor.health import health_families
 from streamfilter.monitor.metrics import Scrape

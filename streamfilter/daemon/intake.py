@@ -8,12 +8,12 @@ import logging
 import time
 from collections.abc import Iterator, Sequence
 
-from streamfilter.aggregate.tape import Tape
-from streamfilter.clock import MINUTE, SECOND
+from streamfilter.core.clock import MINUTE, SECOND
+from streamfilter.core.trades import Trade
 from streamfilter.daemon.live import LiveMarket
-from streamfilter.daemon.stamps import StampCheck
-from streamfilter.journal.entries import Mark, Outage
-from streamfilter.trades import Trade
+from streamfilter.feeds.stamps import StampCheck
+from streamfilter.market.tape import Tape
+from streamfilter.storage.journal.entries import Mark, Outage
 
 log = logging.getLogger("streamfilter")
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.clock import SECOND
-from streamfilter.trades import Trade
+from streamfilter.core.clock import SECOND
+from streamfilter.core.trades import Trade
 
 _EDGES = np.array([0.5, 1, 1.5, 2, 3, 4, 5, 7.5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000]) / 1000
 _BINNED_AT_ONCE = 1024

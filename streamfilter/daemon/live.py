@@ -6,14 +6,14 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from streamfilter.clock import iso
+from streamfilter.core.clock import iso
+from streamfilter.core.trades import Trade
 from streamfilter.daemon.latency import Latency
 from streamfilter.daemon.recorder import Recorder
-from streamfilter.daemon.tasks import let_sockets_be_read
-from streamfilter.journal.entries import Dropped, Entry, Fills, Outage
-from streamfilter.journal.player import Player
+from streamfilter.feeds.tasks import let_sockets_be_read
 from streamfilter.monitor.tally import Tally
-from streamfilter.trades import Trade
+from streamfilter.storage.journal.entries import Dropped, Entry, Fills, Outage
+from streamfilter.storage.journal.player import Player
 
 log = logging.getLogger("streamfilter")
 

@@ -16,7 +16,8 @@ from typing import Any
 import aiohttp
 import msgspec
 
-from streamfilter.clock import SECOND
+from streamfilter.core.clock import SECOND
+from streamfilter.core.errors import InputError
 from streamfilter.daemon.changes import entries_for
 from streamfilter.daemon.channel import Channel
 from streamfilter.daemon.config import Config, FeedConfig
@@ -26,15 +27,14 @@ from streamfilter.daemon.logs import LogLines
 from streamfilter.daemon.recorder import Recorder
 from streamfilter.daemon.refits import Refits
 from streamfilter.daemon.rehearsal import Rehearsal
-from streamfilter.daemon.tasks import Pace, abandonable, task_group
-from streamfilter.engine import Engine
-from streamfilter.errors import InputError
-from streamfilter.journal.entries import Outage, Release
-from streamfilter.journal.folder import StateFolder
-from streamfilter.journal.player import Player
-from streamfilter.journal.versions import read_request
-from streamfilter.monitor.events import EventLog
+from streamfilter.engine.engine import Engine
+from streamfilter.engine.events.log import EventLog
+from streamfilter.feeds.tasks import Pace, abandonable, task_group
 from streamfilter.monitor.subject import Hearing
+from streamfilter.storage.journal.entries import Outage, Release
+from streamfilter.storage.journal.folder import StateFolder
+from streamfilter.storage.journal.player import Player
+from streamfilter.storage.journal.versions import read_request
 
 log = logging.getLogger("streamfilter")
 
@@ -55,7 +55,7 @@ class Daemon:
         self.tally = self._live.tally
         self._sink: Any = None
         if config.rows_to:
-            from streamfilter.broker.sink import Sink
+            from streamfilter.daemon.sink import Sink
 
             self._sink = Sink(config.rows_to, self.tally)
         self._tasks: dict[Channel, list[asyncio.Task[None]]] = {}

@@ -9,17 +9,17 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from streamfilter.clock import SECOND
+from streamfilter.core.atomic import sync_path
+from streamfilter.core.clock import SECOND
+from streamfilter.core.errors import InputError
 from streamfilter.daemon.config import Upkeep
 from streamfilter.daemon.worker import Worker, WorkFailed
-from streamfilter.errors import InputError
-from streamfilter.files.atomic import sync_path
-from streamfilter.journal.archive import SPANS, Retention, archive, set_aside_damaged
-from streamfilter.journal.checkpoint import write_checkpoint
-from streamfilter.journal.entries import Entry, Faults
-from streamfilter.journal.folder import StateFolder
-from streamfilter.journal.player import Player, recover
-from streamfilter.journal.records import LogWriter
+from streamfilter.storage.journal.archive import SPANS, Retention, archive, set_aside_damaged
+from streamfilter.storage.journal.checkpoint import write_checkpoint
+from streamfilter.storage.journal.entries import Entry, Faults
+from streamfilter.storage.journal.folder import StateFolder
+from streamfilter.storage.journal.player import Player, recover
+from streamfilter.storage.journal.records import LogWriter
 
 log = logging.getLogger("streamfilter")
 

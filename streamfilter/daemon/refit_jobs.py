@@ -4,18 +4,18 @@ import time
 from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
 
-from streamfilter.aggregate.calendar import Calendar
-from streamfilter.aggregate.market import Market
 from streamfilter.batch.history import History
 from streamfilter.batch.panel_history import PanelHistory
 from streamfilter.batch.trial import Verdict, refit_factors, refit_stream
 from streamfilter.batch.warmup import STARTS
-from streamfilter.journal.entries import Faults
-from streamfilter.journal.folder import StateFolder
-from streamfilter.journal.reader import journal_trades
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.settings import Settings
+from streamfilter.core.trades import Trade, Trades
+from streamfilter.market.market import Market
 from streamfilter.models.parameters import Parameters
-from streamfilter.settings import Settings
-from streamfilter.trades import Trade, Trades
+from streamfilter.storage.journal.entries import Faults
+from streamfilter.storage.journal.folder import StateFolder
+from streamfilter.storage.journal.reader import journal_trades
 
 Key: TypeAlias = tuple[str, str]  # symbol, stream
 Verdicts: TypeAlias = dict[Key, tuple[float | None, Verdict]]  # with the tick size that the fit is in

@@ -11,23 +11,23 @@ from typing import Any
 
 import msgspec
 
-from streamfilter.aggregate.observe import STREAMS
 from streamfilter.batch.trial import Verdict
 from streamfilter.batch.warmup import STARTS
-from streamfilter.clock import SECOND
+from streamfilter.core.clock import SECOND
+from streamfilter.core.settings import WARM_UP_ROWS
+from streamfilter.core.trades import Trade
 from streamfilter.daemon.config import Upkeep
 from streamfilter.daemon.live import LiveMarket
 from streamfilter.daemon.refit_jobs import Brief, Key, Verdicts, from_history, from_journal, from_memory
 from streamfilter.daemon.rehearsal import Rehearsal
-from streamfilter.daemon.tasks import Pace
 from streamfilter.daemon.worker import Worker, WorkFailed
-from streamfilter.engine import Engine
-from streamfilter.journal.entries import Fit
-from streamfilter.journal.folder import StateFolder
-from streamfilter.journal.player import parameters_in
+from streamfilter.engine.engine import Engine
+from streamfilter.feeds.tasks import Pace
+from streamfilter.market.observe import STREAMS
 from streamfilter.models.parameters import FACTORS
-from streamfilter.settings import WARM_UP_ROWS
-from streamfilter.trades import Trade
+from streamfilter.storage.journal.entries import Fit
+from streamfilter.storage.journal.folder import StateFolder
+from streamfilter.storage.journal.player import parameters_in
 
 log = logging.getLogger("streamfilter")
 

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.aggregate.calendar import Calendar
 from streamfilter.batch.warmup import STARTS
-from streamfilter.clock import DAY
-from streamfilter.daemon.tasks import abandonable
-from streamfilter.engine import Engine
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.clock import DAY
+from streamfilter.core.settings import DEFAULT_BIN, Settings
+from streamfilter.core.trades import Trades
+from streamfilter.engine.engine import Engine
+from streamfilter.feeds.tasks import abandonable
 from streamfilter.kernels.cache import nothing_is_cached
 from streamfilter.models.adaptive import Adaptive
-from streamfilter.models.factor_counts import FactorCounts
-from streamfilter.models.support import DURATIONS
+from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.monitor.state import symbol_state
-from streamfilter.settings import DEFAULT_BIN, Settings
-from streamfilter.trades import Trades
+from streamfilter.statespace.support import DURATIONS
 
 log = logging.getLogger("streamfilter")
 

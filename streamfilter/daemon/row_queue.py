@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
-from streamfilter.engine import Block
+from streamfilter.engine.engine import Block
 
 _ROWS_AT_ONCE = 64
 _INTERNAL = ("trade", "offset")

@@ -9,8 +9,8 @@ import msgspec
 from aiohttp import web
 
 from streamfilter.daemon.row_queue import RowQueue, as_lines
-from streamfilter.daemon.tasks import Pace
-from streamfilter.engine import Block
+from streamfilter.engine.engine import Block
+from streamfilter.feeds.tasks import Pace
 from streamfilter.monitor.subject import Subject
 from streamfilter.monitor.trace import EVERY, Trace
 

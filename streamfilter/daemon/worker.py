@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from streamfilter.garbage import collect_seldom
+from streamfilter.core.garbage import collect_seldom
 
 T = TypeVar("T")
 _LENGTH = struct.Struct("<Q")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.filters.rows import Rows, Step
-from streamfilter.models.arrays import as_series
+from streamfilter.statespace.arrays import as_series
 
 
 class BinFilter:

@@ -18,7 +18,7 @@ from streamfilter.kernels.matrix import (
 )
 from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
 from streamfilter.kernels.value import U32, WIDTH
-from streamfilter.models.process import Process
+from streamfilter.statespace.process import Process
 
 MOST_PARTICLES = 2**22
 WEIGHTLESS = -1e37  # a log weight

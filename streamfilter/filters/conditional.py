@@ -11,7 +11,7 @@ from streamfilter.kernels.jit import kernel, step
 from streamfilter.kernels.random import Key
 
 if TYPE_CHECKING:
-    from streamfilter.models.acd import ConditionalDurations
+    from streamfilter.models.durations.acd import ConditionalDurations
 
 _LEAST_SHARE = 1e-9  # of the mean: two components do not keep ψ positive by themselves
 _MOST_UNSEEN = 2**16  # durations that a gap is walked through

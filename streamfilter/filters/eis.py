@@ -38,8 +38,8 @@ from streamfilter.kernels.matrix import (
 )
 from streamfilter.kernels.random import Key
 from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
-from streamfilter.models.density import Density
-from streamfilter.models.process import Process, conditioned, over, signal_part
+from streamfilter.statespace.density import Density
+from streamfilter.statespace.process import Process, conditioned, over, signal_part
 
 _MOST_ROUNDS = 12
 _MOST_NEWTON_STEPS = 100

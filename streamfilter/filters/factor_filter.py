@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streamfilter.core.snapshots import Tree, restored
 from streamfilter.filters.bins import BinFilter
 from streamfilter.filters.eis import assimilate, predicted_below, predicted_moments
 from streamfilter.filters.factor_update import (
@@ -32,12 +33,11 @@ from streamfilter.kernels.lanes import total
 from streamfilter.kernels.matrix import first, matrix
 from streamfilter.kernels.random import Key
 from streamfilter.kernels.wide import dot
-from streamfilter.models.density import Densities, Density, density_of
-from streamfilter.models.factors import Factors
-from streamfilter.snapshots import Tree, restored
+from streamfilter.statespace.density import Densities, Density, density_of
+from streamfilter.statespace.factors import Factors
 
 if TYPE_CHECKING:
-    from streamfilter.models.factor_counts import FactorCounts
+    from streamfilter.models.counts.factor import FactorCounts
 
 _ROUNDS = 3
 

@@ -17,7 +17,7 @@ import numpy as np
 from streamfilter.filters.quadrature import site_constant
 from streamfilter.kernels.jit import routine, step
 from streamfilter.kernels.wide import dot, multiply, orthonormalise, padded, scale, transpose, whiten
-from streamfilter.models.factors import Factors
+from streamfilter.statespace.factors import Factors
 
 FOREVER = 2**62  # steps that lead from any belief to the stationary law
 _TIE_BREAK = 1e-7  # directions that matter less than this keep their order, which rounding would otherwise decide

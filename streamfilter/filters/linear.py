@@ -9,7 +9,7 @@ from streamfilter.filters.bins import BinFilter
 from streamfilter.filters.rows import PIT_MARGIN, Rows
 
 if TYPE_CHECKING:
-    from streamfilter.models.eigen_factors import EigenFactors
+    from streamfilter.models.counts.eigen import EigenFactors
 
 LEAST_SHARE = 0.05  # of its usual mean, that a series is given: a linear function need not stay positive
 _POISSON_SIZE = 1e7

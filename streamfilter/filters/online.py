@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.errors import InputError
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import FILTERS
+from streamfilter.core.snapshots import Tree, restored
 from streamfilter.filters.cloud import MOST_PARTICLES, SCRATCH, start_particles
 from streamfilter.filters.eis import run_eis, start_eis
 from streamfilter.filters.particle import run_particles
 from streamfilter.filters.rows import COLUMNS, Rows, Step, step_of
 from streamfilter.kernels.jit import entry_point
 from streamfilter.kernels.random import Key
-from streamfilter.models.arrays import as_offsets, one_of
-from streamfilter.models.support import LARGEST
-from streamfilter.settings import FILTERS
-from streamfilter.snapshots import Tree, restored
+from streamfilter.statespace.arrays import as_offsets, one_of
+from streamfilter.statespace.support import LARGEST
 
 if TYPE_CHECKING:
     from streamfilter.models.adaptive import Adaptive

@@ -8,7 +8,7 @@ from streamfilter.filters.online import Filter
 from streamfilter.kernels.random import Key
 
 if TYPE_CHECKING:
-    from streamfilter.models.panel_skellam import PanelSkellam
+    from streamfilter.models.ticks.panel_skellam import PanelSkellam
 
 _NO_STEP = np.zeros(1, np.int64)
 

@@ -41,8 +41,8 @@ from streamfilter.kernels.matrix import (
 from streamfilter.kernels.random import RESAMPLING_SLOT, Key, draw_shocks, uniform
 from streamfilter.kernels.trace import Matrix, traced
 from streamfilter.kernels.value import WIDTH
-from streamfilter.models.density import Density
-from streamfilter.models.process import Process, as_state, over, signal_part
+from streamfilter.statespace.density import Density
+from streamfilter.statespace.process import Process, as_state, over, signal_part
 
 _NEGLIGIBLE = -40.0  # smaller weights count as 0, which keeps slow denormal numbers out of the sums
 _LARGEST_MEAN = 1e15  # of a lost particle: beyond any observation, and its square still fits a float32

@@ -12,7 +12,7 @@ from streamfilter.kernels.elementary import exp
 from streamfilter.kernels.jit import step
 from streamfilter.kernels.random import PIT_SLOT, Key, uniform
 from streamfilter.kernels.trace import Matrix, traced
-from streamfilter.models.density import Density
+from streamfilter.statespace.density import Density
 
 # The model's gauges follow these.
 COLUMNS = ("value", "mean", "variance", "pearson", "pit", "logscore", "state_mean", "state_sd")

@@ -9,7 +9,7 @@ import numpy as np
 from streamfilter.filters.eis import run_eis
 from streamfilter.filters.rows import COLUMNS
 from streamfilter.kernels.jit import entry_point
-from streamfilter.models.process import Process
+from streamfilter.statespace.process import Process
 
 # The state may have jumped. Without this, a narrow state would deny a halt for as long as it lasted.
 _JUMP_CHANCE, _JUMP_SD = 1e-4, 2.0

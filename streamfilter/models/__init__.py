@@ -1,1 +1,1 @@
-"""A model is a latent Gaussian process and an observation density."""
+"""The classes that users hold, by what they describe, and the parameter file."""

@@ -7,17 +7,21 @@ from typing import Annotated, Any, ClassVar, Self, TypeAlias
 import msgspec
 import numpy as np
 
-from streamfilter.errors import InputError
+from streamfilter.core.errors import InputError
 from streamfilter.filters.online import Filter
 from streamfilter.kernels.random import Key, make_key
 from streamfilter.kernels.value import WIDTH
-from streamfilter.models import gate, mixed_changes, mixed_counts, mixed_waits, size_mixture
-from streamfilter.models.domains import LEVEL, PHI, SIGMA, check_state_sd
-from streamfilter.models.mixed_changes import MixedChanges
-from streamfilter.models.mixed_counts import MixedCounts
-from streamfilter.models.mixed_waits import MixedWaits
-from streamfilter.models.process import LEAST_SIGMA, Process
-from streamfilter.models.support import COUNTS, DURATIONS, TICKS, Support
+from streamfilter.statespace.domains import LEVEL, PHI, SIGMA, check_state_sd
+from streamfilter.statespace.mixtures import counts as mixed_counts
+from streamfilter.statespace.mixtures import durations as mixed_waits
+from streamfilter.statespace.mixtures import sizes as size_mixture
+from streamfilter.statespace.mixtures import ticks as mixed_changes
+from streamfilter.statespace.mixtures import weights as gate
+from streamfilter.statespace.mixtures.counts import MixedCounts
+from streamfilter.statespace.mixtures.durations import MixedWaits
+from streamfilter.statespace.mixtures.ticks import MixedChanges
+from streamfilter.statespace.process import LEAST_SIGMA, Process
+from streamfilter.statespace.support import COUNTS, DURATIONS, TICKS, Support
 
 _Coefficient: TypeAlias = Annotated[float, msgspec.Meta(ge=-100, le=100)]
 _Row: TypeAlias = Annotated[tuple[_Coefficient, ...], msgspec.Meta(min_length=1, max_length=WIDTH)]

@@ -7,18 +7,18 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfilter.errors import InputError
+from streamfilter.core.errors import InputError
 from streamfilter.filters.online import Filter
+from streamfilter.inference.estimable import Estimable, SamplingOptions, Setting, require_known
 from streamfilter.kernels.random import Key, make_key
-from streamfilter.models.arrays import as_offsets, one_of
-from streamfilter.models.density import Densities, Density
-from streamfilter.models.domains import LEVEL, Domain, check_state_sd
-from streamfilter.models.estimable import Estimable, SamplingOptions, Setting, require_known
-from streamfilter.models.process import Autoregressions, Process
+from streamfilter.statespace.arrays import as_offsets, one_of
+from streamfilter.statespace.density import Densities, Density
+from streamfilter.statespace.domains import LEVEL, Domain, check_state_sd
+from streamfilter.statespace.process import Autoregressions, Process
 
 if TYPE_CHECKING:
-    from streamfilter.batch.result import Fit
-    from streamfilter.batch.sample import Sample
+    from streamfilter.inference.results.result import Fit
+    from streamfilter.statespace.sample import Sample
 
 
 class FitOptions(SamplingOptions, total=False):
@@ -60,9 +60,9 @@ class Model(Estimable, frozen=True):
 
     @classmethod
     def _fit(cls, ys: ArrayLike, options: FitOptions, **form: Any) -> "Fit[Self]":
-        from streamfilter.batch.design import Design
-        from streamfilter.batch.fit import fit_model
-        from streamfilter.batch.tuning import Tuning
+        from streamfilter.inference.design import Design
+        from streamfilter.inference.fit import fit_model
+        from streamfilter.inference.tuning import Tuning
 
         require_known(cls.__name__, options, FitOptions)
         sample, start = cls._sample(ys, options.get("offsets")), options.get("start")
@@ -77,7 +77,7 @@ class Model(Estimable, frozen=True):
 
     @classmethod
     def _sample(cls, ys: ArrayLike, offsets: ArrayLike | None) -> "Sample":
-        from streamfilter.batch.sample import Sample
+        from streamfilter.statespace.sample import Sample
 
         values = cls._SUPPORT.checked(ys)
         return Sample.of_series(values, as_offsets(offsets, values))

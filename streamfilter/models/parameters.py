@@ -9,21 +9,21 @@ from typing import Annotated, Any, Generic, Self, TypeAlias, TypeVar
 
 import msgspec
 
-from streamfilter.aggregate.calendar import Calendar
-from streamfilter.aggregate.season import Season
-from streamfilter.catalogue import MODELS
-from streamfilter.clock import SECOND
-from streamfilter.errors import InputError
-from streamfilter.exchanges import find_exchange
-from streamfilter.models.acd import ACD, TwoComponentACD
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.catalogue import MODELS
+from streamfilter.core.clock import SECOND
+from streamfilter.core.errors import InputError
+from streamfilter.core.exchanges import find_exchange
+from streamfilter.core.settings import DEFAULT_BIN, DEFAULT_TICK_BIN, LONGEST_MERGE, Settings
+from streamfilter.market.season import Season
 from streamfilter.models.adaptive import Adaptive, AdaptiveCounts, AdaptiveDurations, AdaptiveTicks
-from streamfilter.models.counts import Counts
-from streamfilter.models.cox import Cox
-from streamfilter.models.factor_counts import FactorCounts
+from streamfilter.models.counts.factor import FactorCounts
+from streamfilter.models.counts.single import Counts
+from streamfilter.models.durations.acd import ACD, TwoComponentACD
+from streamfilter.models.durations.cox import Cox
+from streamfilter.models.durations.scd import SCD, TwoComponentSCD
 from streamfilter.models.model import Model
-from streamfilter.models.scd import SCD, TwoComponentSCD
-from streamfilter.models.skellam import Skellam
-from streamfilter.settings import DEFAULT_BIN, DEFAULT_TICK_BIN, LONGEST_MERGE, Settings
+from streamfilter.models.ticks.skellam import Skellam
 
 FORMAT, VERSION = "streamfilter-parameters", 2
 FACTORS = "", "factors"  # in place of a symbol and a stream

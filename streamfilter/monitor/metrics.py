@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from streamfilter.aggregate.observe import STREAMS
-from streamfilter.clock import SECOND
-from streamfilter.events.event import KINDS
+from streamfilter.core.clock import SECOND
+from streamfilter.engine.events.event import KINDS
 from streamfilter.filters.rows import PARTS
+from streamfilter.market.observe import STREAMS
 from streamfilter.monitor.exposition import Family, counter, gauge, histogram, labelled, quoted
 from streamfilter.monitor.subject import Subject, band
 from streamfilter.monitor.tally import PIT_EDGES

@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from streamfilter.aggregate.observe import STREAMS
-from streamfilter.clock import DAY, SECOND
-from streamfilter.errors import InputError
-from streamfilter.files.row_writer import MODELS_KEY
+from streamfilter.core.clock import DAY, SECOND
+from streamfilter.core.errors import InputError
+from streamfilter.market.observe import STREAMS
 from streamfilter.models.parameters import load_parameters
 from streamfilter.monitor.subject import band
+from streamfilter.storage.row_writer import MODELS_KEY
 
 _MOST_LISTED, _MOST_DRAWN, _MOST_MOMENTS, _MOST_FLAGS = 200, 20, 15, 100
 _SLOTS, _MOST_POINTS, _SLOTS_IN_A_DAY, _BARS = 2000, 400, 96, 10

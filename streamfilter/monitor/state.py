@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from streamfilter.aggregate.observe import STREAMS
-from streamfilter.clock import SECOND, iso
-from streamfilter.engine import Engine
+from streamfilter.core.clock import SECOND, iso
+from streamfilter.engine.engine import Engine
+from streamfilter.market.observe import STREAMS
 
 
 def symbol_state(engine: Engine, symbol: str, silence: int) -> dict[str, Any]:

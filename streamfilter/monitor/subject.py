@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
-from streamfilter.engine import Engine
-from streamfilter.monitor.events import EventLog
+from streamfilter.engine.engine import Engine
+from streamfilter.engine.events.log import EventLog
 from streamfilter.monitor.tally import Tally
 
 _REACH = 1.96  # sds, for 95%

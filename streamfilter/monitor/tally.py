@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from streamfilter.aggregate.observe import STREAMS
-from streamfilter.engine import Block
+from streamfilter.engine.engine import Block
+from streamfilter.market.observe import STREAMS
 
 PIT_EDGES = (0.001, 0.01, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99, 0.999)
 SUMS = ("pit", "above", "below", "squares", "gained", "lost", "observed", "expected")

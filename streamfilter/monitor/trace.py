@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.clock import SECOND
+from streamfilter.core.clock import SECOND
 from streamfilter.monitor.subject import Subject, band
 from streamfilter.monitor.tally import PIT_EDGES
 

@@ -1,7 +1,7 @@
 """Any table whose headings tell its time, price and size, such as the plain time,symbol,price,size[,side][,id]."""
 
-from streamfilter.files.inputs import Input
-from streamfilter.files.reader import Reading
+from streamfilter.storage.ticks.inputs import Input
+from streamfilter.storage.ticks.reader import Reading
 from streamfilter_adapters.files import headings
 from streamfilter_adapters.files.table import Table
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamfilter.errors import InputError
-from streamfilter.files.inputs import Input
+from streamfilter.core.errors import InputError
+from streamfilter.storage.ticks.inputs import Input
 from streamfilter_adapters.files.cells import Column, Places, try_cast
 from streamfilter_adapters.files.sheet import SAMPLE_ROWS, Block, Sheet
 

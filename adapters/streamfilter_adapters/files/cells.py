@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamfilter.errors import InputError
-from streamfilter.files.reader import Reject
+from streamfilter.core.errors import InputError
+from streamfilter.storage.ticks.reader import Reject
 
 _MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n", "<na>"])
 _MOST_SOUGHT = 2048  # cells that fail a cast, in one search

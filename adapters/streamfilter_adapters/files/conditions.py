@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamfilter.trades import AUCTION, OFF_MARKET, REGULAR
+from streamfilter.core.trades import AUCTION, OFF_MARKET, REGULAR
 from streamfilter_adapters.files.cells import Column
 
 # The kind, the letters of the CTA and UTP tapes, and the bits of Lean's TradeConditionFlags. The first match counts.

@@ -3,7 +3,7 @@
 import re
 from pathlib import PurePath
 
-from streamfilter.trades import BUY, SELL
+from streamfilter.core.trades import BUY, SELL
 from streamfilter_adapters.files.headings import bare, what_else_unnamed
 from streamfilter_adapters.files.sheet import NUMBER, WHOLE, Sheet
 from streamfilter_adapters.files.table import Table

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.clock import DAY, LATEST, SECOND
-from streamfilter.errors import InputError
-from streamfilter.files.inputs import Input, reading
-from streamfilter.files.reader import NotTrades, Reader, Reading, Reject
-from streamfilter.trades import BUY, NO_ID, SELL, Trades
+from streamfilter.core.clock import DAY, LATEST, SECOND
+from streamfilter.core.errors import InputError
+from streamfilter.core.trades import BUY, NO_ID, SELL, Trades
+from streamfilter.storage.ticks.inputs import Input, reading
+from streamfilter.storage.ticks.reader import NotTrades, Reader, Reading, Reject
 from streamfilter_adapters.files.headings import what_else
 from streamfilter_adapters.files.sheet import Sheet
 from streamfilter_adapters.files.table import Columns, Table

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamfilter.clock import DAY, HOUR, MINUTE, SECOND
+from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter_adapters.files.cells import Column, flags, integers
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from streamfilter.errors import InputError
-from streamfilter.files.inputs import Input
-from streamfilter.files.reader import NotTrades, Reject
+from streamfilter.core.errors import InputError
+from streamfilter.storage.ticks.inputs import Input
+from streamfilter.storage.ticks.reader import NotTrades, Reject
 from streamfilter_adapters.files import text
 from streamfilter_adapters.files.cells import Column, Places, try_cast
 from streamfilter_adapters.files.headings import roles_named

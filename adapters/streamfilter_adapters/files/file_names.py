@@ -3,7 +3,7 @@
 import re
 from urllib.parse import unquote
 
-from streamfilter.files.inputs import Input
+from streamfilter.storage.ticks.inputs import Input
 from streamfilter_adapters.files.dates import midnight_of
 
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(0[1-9]|1[0-2])\2([0-3]\d)(?!\d)")

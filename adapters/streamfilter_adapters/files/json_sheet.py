@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from streamfilter.errors import InputError
-from streamfilter.files.inputs import Input
-from streamfilter.files.reader import NotTrades, Reject
+from streamfilter.core.errors import InputError
+from streamfilter.storage.ticks.inputs import Input
+from streamfilter.storage.ticks.reader import NotTrades, Reject
 from streamfilter_adapters.files import text
 from streamfilter_adapters.files.cells import Column, Places
 from streamfilter_adapters.files.sheet import SAMPLE_ROWS, Block, Sheet

@@ -8,11 +8,11 @@ import re
 
 import numpy as np
 
-from streamfilter.aggregate.calendar import Calendar, us_stocks
-from streamfilter.clock import DAY
-from streamfilter.errors import InputError
-from streamfilter.files.inputs import Input
-from streamfilter.files.reader import NotTrades, Reading
+from streamfilter.core.calendar import Calendar, us_stocks
+from streamfilter.core.clock import DAY
+from streamfilter.core.errors import InputError
+from streamfilter.storage.ticks.inputs import Input
+from streamfilter.storage.ticks.reader import NotTrades, Reading
 from streamfilter_adapters.files.conditions import lean_kinds
 from streamfilter_adapters.files.table import Columns, Table
 

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from streamfilter.aggregate.calendar import Calendar, us_stocks
-from streamfilter.clock import SECOND
-from streamfilter.trades import AUCTION, BUY, REGULAR, SELL
+from streamfilter.core.calendar import Calendar, us_stocks
+from streamfilter.core.clock import SECOND
+from streamfilter.core.trades import AUCTION, BUY, REGULAR, SELL
 from streamfilter_adapters.files.cells import flags
 from streamfilter_adapters.files.sheet import NUMBER, WHOLE, Sheet
 from streamfilter_adapters.files.table import Columns, Table

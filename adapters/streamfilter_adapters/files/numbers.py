@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamfilter.trades import NO_ID
+from streamfilter.core.trades import NO_ID
 from streamfilter_adapters.files.cells import Column, flags, try_cast
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from streamfilter.files.inputs import Input
-from streamfilter.files.reader import Reject
+from streamfilter.storage.ticks.inputs import Input
+from streamfilter.storage.ticks.reader import Reject
 from streamfilter_adapters.files.cells import Column
 from streamfilter_adapters.files.headings import bare
 

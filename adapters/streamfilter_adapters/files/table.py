@@ -10,12 +10,12 @@ from typing import TypeAlias
 import msgspec
 import numpy as np
 
-from streamfilter.aggregate.calendar import Calendar
-from streamfilter.clock import DAY
-from streamfilter.errors import InputError
-from streamfilter.files.inputs import Input
-from streamfilter.files.reader import NotTrades, Reader, Reading
-from streamfilter.trades import BUY, CALENDARS_KEY, NO_ID, SELL, Trades
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.clock import DAY
+from streamfilter.core.errors import InputError
+from streamfilter.core.trades import BUY, CALENDARS_KEY, NO_ID, SELL, Trades
+from streamfilter.storage.ticks.inputs import Input
+from streamfilter.storage.ticks.reader import NotTrades, Reader, Reading
 from streamfilter_adapters.files import headings, text
 from streamfilter_adapters.files.arrow_sheets import ArrowSheet, ParquetSheet
 from streamfilter_adapters.files.cells import BadRows, Column

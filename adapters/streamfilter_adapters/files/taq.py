@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamfilter.aggregate.calendar import Calendar, us_stocks
+from streamfilter.core.calendar import Calendar, us_stocks
 from streamfilter_adapters.files.conditions import taq_kinds
 from streamfilter_adapters.files.headings import what_else
 from streamfilter_adapters.files.sheet import Sheet

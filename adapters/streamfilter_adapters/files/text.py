@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.errors import InputError
-from streamfilter.files.inputs import Input, reading
+from streamfilter.core.errors import InputError
+from streamfilter.storage.ticks.inputs import Input, reading
 
 LONGEST_LINE = 2**20
 _FIRST_BLOCK, _BLOCK = 2**16, 2**21  # the first is small because files are sampled before they are read

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamfilter.clock import DAY, LATEST, MINUTE, SECOND, zone
-from streamfilter.files.reader import Reading
+from streamfilter.core.clock import DAY, LATEST, MINUTE, SECOND, zone
+from streamfilter.storage.ticks.reader import Reading
 from streamfilter_adapters.files.cells import Column, flags, integers, try_cast
 from streamfilter_adapters.files.dates import NOT_A_TIME, Dates, split_clocks
 

@@ -8,8 +8,8 @@ from pathlib import PurePath
 
 import numpy as np
 
-from streamfilter.aggregate.calendar import Calendar, us_stocks
-from streamfilter.clock import SECOND
+from streamfilter.core.calendar import Calendar, us_stocks
+from streamfilter.core.clock import SECOND
 from streamfilter_adapters.files.sheet import Sheet
 from streamfilter_adapters.files.table import Columns, Table
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import msgspec
 
-from streamfilter.aggregate.calendar import NEW_YORK_STOCKS
-from streamfilter.clock import DAY, iso
-from streamfilter.daemon.rest import Rest
-from streamfilter.daemon.venue import Refusal, Trade, Venue, as_text, decoder
-from streamfilter.errors import InputError
-from streamfilter.trades import NO_ID
+from streamfilter.core.calendar import NEW_YORK_STOCKS
+from streamfilter.core.clock import DAY, iso
+from streamfilter.core.errors import InputError
+from streamfilter.core.trades import NO_ID
+from streamfilter.feeds.rest import Rest
+from streamfilter.feeds.venue import Refusal, Trade, Venue, as_text, decoder
 from streamfilter_adapters.files.conditions import kind_of_letters
 from streamfilter_adapters.venues.times import from_iso
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
-from streamfilter.daemon.rest import Rest
-from streamfilter.daemon.venue import Gap, Id, MalformedFrame, Refusal, Trade, Venue, as_text, decoder
-from streamfilter.trades import NO_ID, OFF_MARKET, REGULAR
+from streamfilter.core.trades import NO_ID, OFF_MARKET, REGULAR
+from streamfilter.feeds.rest import Rest
+from streamfilter.feeds.venue import Gap, Id, MalformedFrame, Refusal, Trade, Venue, as_text, decoder
 
 _UNKNOWN_SYMBOL = -1121
 _PAGE = 1000  # trades

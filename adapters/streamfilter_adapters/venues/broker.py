@@ -1,6 +1,6 @@
 """Trades that `streamfilter collect`, or any program, has published to NATS JetStream."""
 
-from streamfilter.daemon.venue import Venue
+from streamfilter.feeds.venue import Venue
 
 
 class Broker(Venue):

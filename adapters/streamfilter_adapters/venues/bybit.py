@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import msgspec
 
-from streamfilter.daemon.rest import Rest
-from streamfilter.daemon.venue import Refusal, Trade, Venue, as_text, decoder
-from streamfilter.trades import OFF_MARKET, REGULAR
+from streamfilter.core.trades import OFF_MARKET, REGULAR
+from streamfilter.feeds.rest import Rest
+from streamfilter.feeds.venue import Refusal, Trade, Venue, as_text, decoder
 from streamfilter_adapters.venues.times import MILLISECOND
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import msgspec
 
-from streamfilter.daemon.rest import Rest
-from streamfilter.daemon.venue import Id, Refusal, Trade, Venue, as_text, decoder
-from streamfilter.trades import REGULAR
+from streamfilter.core.trades import REGULAR
+from streamfilter.feeds.rest import Rest
+from streamfilter.feeds.venue import Id, Refusal, Trade, Venue, as_text, decoder
 from streamfilter_adapters.venues.times import from_iso
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import msgspec
 
-from streamfilter.daemon.venue import STDIN, Id, Trade, Venue, decoder
-from streamfilter.trades import NO_ID, REGULAR
+from streamfilter.core.trades import NO_ID, REGULAR
+from streamfilter.feeds.venue import STDIN, Id, Trade, Venue, decoder
 from streamfilter_adapters.venues.times import from_iso
 
 

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import msgspec
 
-from streamfilter.clock import SECOND
-from streamfilter.daemon.rest import Rest
-from streamfilter.daemon.venue import Gap, Id, Refusal, Trade, Venue, as_text, decoder
-from streamfilter.trades import REGULAR
+from streamfilter.core.clock import SECOND
+from streamfilter.core.trades import REGULAR
+from streamfilter.feeds.rest import Rest
+from streamfilter.feeds.venue import Gap, Id, Refusal, Trade, Venue, as_text, decoder
 from streamfilter_adapters.venues.times import from_iso
 
 _RENAMED = {"XBT": "BTC", "XDG": "DOGE"}  # from REST's names to the websocket's

@@ -5,9 +5,9 @@ from typing import Generic, TypeVar
 
 import msgspec
 
-from streamfilter.daemon.rest import Rest
-from streamfilter.daemon.venue import Id, Refusal, Trade, Venue, as_text, decoder
-from streamfilter.trades import REGULAR
+from streamfilter.core.trades import REGULAR
+from streamfilter.feeds.rest import Rest
+from streamfilter.feeds.venue import Id, Refusal, Trade, Venue, as_text, decoder
 from streamfilter_adapters.venues.times import MILLISECOND
 
 T = TypeVar("T")

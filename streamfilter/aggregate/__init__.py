@@ -1,1 +1,0 @@
-"""From trades to observations: cleaning, sessions, tick sizes, durations, tick changes, counts and seasons."""

@@ -1,0 +1,131 @@
+"""Fitting all three streams of every symbol in a set of files, and the factor model of their counts."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple, Self, TypeAlias
+
+from streamfilter.batch.history import History
+from streamfilter.batch.outcome import Outcome, attempt, fit_stream
+from streamfilter.batch.panel_history import as_sample, fittable
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import MOST_SECTORS
+from streamfilter.core.trades import Trades
+from streamfilter.core.workers import run_all
+from streamfilter.inference.smoothers.factor import stored_per_step
+from streamfilter.inference.tuning import Tuning
+from streamfilter.market.market import Market
+from streamfilter.market.observe import STREAMS
+from streamfilter.market.panel import Panel, stacked
+from streamfilter.market.season import Season
+from streamfilter.models.counts.factor_fit import fit_factors, found_sectors
+from streamfilter.models.counts.factor_surface import Form
+from streamfilter.models.parameters import FACTORS, FactorParameters, Parameters, StreamParameters, SymbolParameters
+
+CAPACITY = 2**16  # observations of a stream that enter its likelihood
+_PANEL_BINS, _PANEL_MEMORY = 2**13, 2**27  # the latest bins, or fewer to fit into this many numbers
+_WORTH_WORKERS = 60_000  # observations in all; fewer are fitted before workers could start
+_OVERHEAD = 2000  # what any fit costs, in observations
+_Job: TypeAlias = tuple[Callable[[], Outcome], int]  # and its cost
+
+
+def histories_of(
+    market: Market, batches: Iterable[Trades], recent: int = 1, panel: Panel | None = None
+) -> dict[tuple[str, str], History]:
+    """By symbol and stream."""
+    histories: dict[tuple[str, str], History] = {}
+    for symbol, observations in market.read_all(batches):
+        key = symbol, observations.stream
+        if key not in histories or histories[key].tick != observations.tick:
+            histories[key] = History(key[1], market.tapes[symbol].calendar, CAPACITY, observations.tick, recent)
+        histories[key].add(observations)
+        if panel and observations.stream == "counts":
+            panel.add(symbol, observations)
+    return histories
+
+
+class Fitted(NamedTuple):
+    account: dict[str, Any]
+    outcomes: dict[tuple[str, str], Outcome]  # by symbol and stream
+    seasons: dict[tuple[str, str], Season]
+    parameters: Parameters
+
+
+class MarketFit:
+    """Reads trades into `market`, fits them, and leaves the result in its parameters. Those it had are the starts."""
+
+    def __init__(self, market: Market, forms: dict[str, dict[str, Any]], methods: dict[str, str]) -> None:
+        self._market, self._forms, self._methods = market, forms, methods
+        self._histories: dict[tuple[str, str], History] = {}
+        wanted = market.parameters.uses_factors(market.settings)
+        self._panel = Panel(market.parameters.bin_ns, _PANEL_BINS) if wanted else None
+        self._seasons: dict[tuple[str, str], Season] = {}
+
+    def read(self, batches: Iterable[Trades]) -> Self:
+        self._histories = histories_of(self._market, batches, panel=self._panel)
+        return self
+
+    def run(self, workers: int, summarise: bool, progress: Callable[[float], None]) -> Fitted:
+        """The results do not depend on the number of workers."""
+        jobs = {key: self._stream_job(*key, summarise) for key in list(self._histories)}
+        if self._panel and (job := self._factor_job(self._panel, summarise)):
+            jobs[FACTORS] = job
+        keys = sorted(jobs, key=lambda key: -jobs[key][1])  # the longest first, so that none is left to run alone
+        costs = [jobs[key][1] + _OVERHEAD for key in keys]
+        work = [jobs[key][0] for key in keys]
+        every = [(symbol, stream) for symbol in sorted(self._market.tapes) for stream in STREAMS]
+        outcomes, done = dict.fromkeys(every + [FACTORS] * bool(self._panel), Outcome(failure="no observations")), 0
+        for place, outcome in run_all(work, workers if sum(costs) > _WORTH_WORKERS else 1):
+            outcomes[keys[place]], done = outcome, done + costs[place]
+            progress(done / sum(costs))
+        self._store(outcomes)
+        return Fitted(self._market.account(), outcomes, self._seasons, self._market.parameters)
+
+    def _stream_job(self, symbol: str, stream: str, summarise: bool) -> _Job:
+        history, settings = self._histories.pop((symbol, stream)), self._market.settings
+        self._seasons[symbol, stream] = season = history.season()
+        sample, stored = history.sample(season), self._market.parameters.stream(symbol, stream)
+        form, start = self._forms.get(stream, {}), stored.model if stored else None
+        method = self._methods.get(stream)
+        return partial(fit_stream, stream, sample, form, method, start, settings, summarise), len(sample.steps)
+
+    def _factor_job(self, panel: Panel, summarise: bool) -> _Job | None:
+        market, stored = self._market, self._market.parameters.factors
+        sectors = market.settings.sectors or (stored.sectors() if stored else {})
+        count = (
+            min(MOST_SECTORS, len(market.tapes) // 2) if market.settings.finds_sectors else len(set(sectors.values()))
+        )
+        room = _PANEL_MEMORY // stored_per_step(len(market.tapes), 1 + count)
+        if not (parts := list(panel.take(latest=min(_PANEL_BINS, room)))):
+            return None
+        bins, labels = fittable(stacked(parts), sectors)
+        seasons = {symbol: self._seasons[symbol, "counts"].curve for symbol in bins.symbols}
+        sample = as_sample(bins, seasons, {symbol: tape.calendar for symbol, tape in market.tapes.items()})
+        if market.settings.finds_sectors:
+            with suppress(InputError):  # the fit then says what is wrong
+                labels = found_sectors(sample, tuple(bins.symbols))
+        form, start = Form(tuple(bins.symbols), labels, negbin=True), stored.model if stored else None
+        fitting = partial(
+            fit_factors,
+            form,
+            sample,
+            Tuning(self._methods.get("factors", "nais"), market.settings.seed, draws=64),
+            start,
+        )
+        return partial(attempt, fitting, summarise), 4 * sample.values.size
+
+    def _store(self, outcomes: dict[tuple[str, str], Outcome]) -> None:
+        market = self._market
+        for symbol, tape in sorted(market.tapes.items()):
+            streams: list[Any] = [
+                StreamParameters.of(outcome.model, self._seasons[symbol, stream], outcome.record())
+                if (outcome := outcomes[symbol, stream]).model
+                else market.parameters.stream(symbol, stream)
+                for stream in STREAMS
+            ]
+            tick = tape.tick if streams[1] else None  # else it rests on too few prices to bind later runs
+            market.parameters.symbols[symbol] = SymbolParameters(tape.calendar, tick, *streams)
+        if not self._panel:
+            market.parameters = market.parameters.with_factors(None)
+        elif (shared := outcomes[FACTORS]).model:
+            market.parameters = market.parameters.with_factors(FactorParameters(shared.model, shared.record()))

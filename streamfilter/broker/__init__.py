@@ -1,1 +1,0 @@
-"""NATS JetStream between processes: collectors publish trades, daemons take shards of them and publish rows."""

@@ -1,0 +1,1 @@
+"""Surprise scores, and the events that they add up to."""

@@ -1,0 +1,224 @@
+"""Evidence against a stream's model, row by row. Shiryaev (1963), Roberts (1966) and Page (1954).
+
+Each alternative gives a row a likelihood ratio L, whose mean is 1 if the model is right. Its capital is
+R ← (R + stake)·L, so the capital less the stakes is a martingale. An alarm takes the capital when it reaches 1:
+chance can then raise no more alarms than was staked, and the stake is the allowed rate times the time a row takes.
+Page's W ← max(W, 1)·L says when the evidence began and how strong it is.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamfilter.core.clock import MINUTE, SECOND
+from streamfilter.engine.events import surge
+from streamfilter.engine.events.event import LEAST_ODDS
+from streamfilter.kernels.elementary import exp, log
+from streamfilter.kernels.jit import kernel, step
+from streamfilter.market.observe import LONGEST_GAP
+
+DURATIONS, TICKS, COUNTS = range(3)
+SUDDEN, DRIFT, LONG_WAIT = range(3)  # what is found; the first two are detectors
+
+_ALTERNATIVES = 4  # of each detector
+_EXTRA_RATES = (1.0, 3.0, 9.0, 27.0)  # of a burst, in multiples of the recent rate
+_POWERS = (0.7, 0.5, 0.3, 0.1)  # κ: a tail probability p has the density κ·p^(κ − 1)
+_TILT = 0.25  # of a drifted PIT's density. Evidence for it grows where the Kolmogorov distance is above 0.03
+# An alarm takes more than 1, and the stakes make up for the mean excess. By renewal theory that is 1/κ for a power,
+# and k·(log k − 1 + 1/k)/(k − 1 − log k) for k times a Poisson rate.
+_RATE_EXCESS = tuple((math.log1p(a) * (1 + a) - a) / (a - math.log1p(a)) for a in _EXTRA_RATES)
+_POWER_EXCESS = tuple(1 / power for power in _POWERS)
+_DRIFT_EXCESS = (1.1,) * _ALTERNATIVES
+
+_SURGE_SHARE = 1 / 3  # of the stake, for each of its spans
+_MEMORY = 200  # rows, of the mean spacing
+_HORIZON_IN_SPACINGS, _SHORTEST_HORIZON = 100.0, 30 * MINUTE
+_RAREST_WAIT = 1e-12  # a PIT has few digits beyond this
+_SCREEN = 4.0  # a row's PIT may differ a little from the chance that dates a silence, as by a particle filter's noise
+
+STATE = np.dtype(
+    [
+        ("capital", "f8", (2, _ALTERNATIVES)),
+        ("odds", "f8", (2, _ALTERNATIVES)),
+        ("began", "i8", (2, _ALTERNATIVES)),
+        ("time", "i8"),  # of the last row
+        ("spacings", "i8"),
+        ("spacing", "f8"),  # mean trading time from row to row, in nanoseconds
+        # The wait that follows the last duration:
+        ("wait_level", "f8"),  # it is too long once a longer one has this chance; 0 if it is not watched
+        ("horizon", "i8"),  # beyond this it is a gap in the data
+    ]
+)
+FINDING = np.dtype([("what", "i8"), ("row", "i8"), ("began", "i8"), ("time", "i8"), ("chance", "f8"), ("limit", "i8")])
+
+
+class Rules(NamedTuple):
+    stream: int
+    width: int  # of a bin; 0 for durations
+    max_gap: int  # 0 adapts to the symbol
+    # False alarms per nanosecond:
+    sudden: float
+    drift: float
+    silence: float
+
+
+@step
+def _horizon(state: Any, rules: Rules) -> int:
+    """No longer than the silence that the tape takes for a gap, so no trade can hide within it."""
+    if rules.max_gap:
+        return rules.max_gap
+    if not state.spacings:
+        return LONGEST_GAP
+    return int(min(max(_HORIZON_IN_SPACINGS * state.spacing, _SHORTEST_HORIZON), LONGEST_GAP))
+
+
+@step
+def _power_ratios(log_tail: float) -> tuple[float, ...]:
+    a, b, c, d = _POWERS
+    return (
+        a * exp((a - 1) * log_tail),
+        b * exp((b - 1) * log_tail),
+        c * exp((c - 1) * log_tail),
+        d * exp((d - 1) * log_tail),
+    )
+
+
+@step
+def _hurried(extra: float, wait: float, resolution: float, inverse_hazard: float) -> float:
+    """The ratio for Poisson trades at the rate `extra` on top of the model's. Where the model itself expects a trade
+    at once, as within a sweep, its hazard is high and a short wait is no evidence."""
+    if not resolution:
+        return exp(-extra * wait) * (1.0 + extra * inverse_hazard)
+    spared = exp(-extra * resolution)
+    return exp(-extra * max(wait - resolution, 0.0)) * (spared + (1.0 - spared) * inverse_hazard)
+
+
+@step
+def _burst_ratios(rate: float, wait: float, resolution: float, pit: float, likelihood: float) -> tuple[float, ...]:
+    # Half the value's own probability makes this P(duration ≥ wait), on average over the PIT's draw.
+    inverse_hazard = (1.0 - pit) / likelihood + (0.5 if resolution else 0.0)
+    a, b, c, d = _EXTRA_RATES
+    return (
+        _hurried(a * rate, wait, resolution, inverse_hazard),
+        _hurried(b * rate, wait, resolution, inverse_hazard),
+        _hurried(c * rate, wait, resolution, inverse_hazard),
+        _hurried(d * rate, wait, resolution, inverse_hazard),
+    )
+
+
+@step
+def _drift_ratios(pit: float) -> tuple[float, ...]:
+    """Values too high, too low, too spread and too close."""
+    shift, spread = _TILT * (2.0 * pit - 1.0), _TILT * (2.0 * abs(2.0 * pit - 1.0) - 1.0)
+    return 1.0 + shift, 1.0 - shift, 1.0 + spread, 1.0 - spread
+
+
+@step
+def _bet(state: Any, detector: int, ratios: Any, most: float, stake: float, excess: Any, start: int) -> int:
+    """The leading alternative if there is an alarm, else -1."""
+    total, best = 0.0, 0.0
+    for j in range(_ALTERNATIVES):
+        ratio, odds = min(ratios[j], most), state.odds[detector, j]
+        state.began[detector, j] = start if odds <= 1.0 else state.began[detector, j]
+        state.odds[detector, j] = max(odds, 1.0) * ratio
+        state.capital[detector, j] = (state.capital[detector, j] + stake * (excess[j] / _ALTERNATIVES)) * ratio
+        total, best = total + state.capital[detector, j], max(best, state.odds[detector, j])
+    if total >= 1.0 and best >= LEAST_ODDS:
+        for j in range(_ALTERNATIVES):
+            if state.odds[detector, j] == best:
+                return j
+    return -1
+
+
+@step
+def _forget(state: Any, detector: int) -> None:
+    for j in range(_ALTERNATIVES):
+        state.capital[detector, j] = state.odds[detector, j] = 0.0
+
+
+@step
+def _note(finding: Any, what: int, row: int, began: int, time: int, chance: float, limit: int) -> None:
+    finding.what, finding.row, finding.began = what, row, began
+    finding.time, finding.chance, finding.limit = time, chance, limit
+
+
+@step
+def _alarm(state: Any, detector: int, leader: int, row: int, time: int, finding: Any) -> None:
+    _note(finding, detector, row, state.began[detector, leader], time, 1.0 / state.odds[detector, leader], 0)
+    _forget(state, detector)
+
+
+@kernel
+def weigh(
+    states: np.ndarray,
+    surges: np.ndarray,
+    rules: Any,
+    times: np.ndarray,
+    values: np.ndarray,
+    pits: np.ndarray,
+    logscores: np.ndarray,
+    resolutions: np.ndarray,
+    offsets: np.ndarray,
+    warmup: bool,
+    refitted: bool,
+    surprises: np.ndarray,
+    findings: np.ndarray,
+) -> int:
+    """Fill `surprises`, and give the number of `findings`, at most four a row: alarms, and waits that may have been
+    too long. `rules` are the fields of `Rules`. If `refitted`, the first PIT is from a new filter."""
+    state, found, rules = states[0], 0, Rules(*rules)
+    durations = rules.stream == DURATIONS
+    for i in range(len(times)):
+        time, pit = times[i], pits[i]
+        log_tails = log(2.0 * min(pit, 1.0 - pit))
+        surprises[i] = abs(log_tails) * (1 / math.log(10))
+        start = time - (int(values[i] * SECOND + 0.5) if durations else rules.width)
+
+        if state.wait_level:
+            broken = start > state.time + 1  # the watched wait gave no row
+            if broken or (refitted and i == 0) or 1.0 - pit < _SCREEN * state.wait_level:
+                end = start if broken else time
+                _note(findings[found], LONG_WAIT, i, state.time, end, state.wait_level, state.horizon)
+                found += 1
+
+        if warmup:
+            _forget(state, SUDDEN)
+            _forget(state, DRIFT)
+        elif state.spacings:
+            likelihood, resolution = exp(logscores[i]), resolutions[i] if durations else 1.0
+            # No alternative can give a value more than all of its probability: a lucky draw is not evidence.
+            most = 1.0 / likelihood if resolution else 1e100
+            if durations:
+                ratios, excess = (
+                    _burst_ratios(SECOND / state.spacing, values[i], resolution, pit, likelihood),
+                    _RATE_EXCESS,
+                )
+            else:
+                ratios, excess = _power_ratios(log_tails if rules.stream == TICKS else log(1.0 - pit)), _POWER_EXCESS
+            leader = _bet(state, SUDDEN, ratios, most, rules.sudden * state.spacing, excess, start)
+            if leader >= 0:
+                _alarm(state, SUDDEN, leader, i, time, findings[found])
+                _forget(state, DRIFT)  # these rows are explained
+                found += 1
+            leader = _bet(state, DRIFT, _drift_ratios(pit), most, rules.drift * state.spacing, _DRIFT_EXCESS, start)
+            if leader >= 0:
+                _alarm(state, DRIFT, leader, i, time, findings[found])
+                found += 1
+
+        if rules.stream != COUNTS:
+            stake = 0.0 if warmup else _SURGE_SHARE * rules.sudden * state.spacing
+            chance, began = surge.follow(surges[0], durations, values[i], offsets[i], time, stake)
+            if chance:
+                _note(findings[found], SUDDEN, i, began, time, chance, 0)
+                _forget(state, DRIFT)
+                found += 1
+
+        # A bin without a trade has no tick row, but is trading time. A night is not.
+        traded = rules.stream == TICKS and start - state.time <= state.horizon
+        state.spacings += 1
+        state.spacing += (time - (state.time if traded else start) - state.spacing) / min(state.spacings, _MEMORY)
+        state.time, state.horizon = time, _horizon(state, rules)
+        watched = durations and not warmup
+        state.wait_level = min(max(rules.silence * state.spacing, _RAREST_WAIT), 1 / LEAST_ODDS) if watched else 0.0
+    return found

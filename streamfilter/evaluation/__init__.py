@@ -1,1 +1,0 @@
-"""Walk-forward scores of the rows, beside those of classical baselines."""

@@ -1,0 +1,1 @@
+"""Transport from venues, and the repair of gaps."""

@@ -1,0 +1,1 @@
+"""Trades and rows over NATS JetStream."""

@@ -1,0 +1,258 @@
+"""Keeping a venue's websocket connected, or reading standard input, and passing on its trades."""
+
+import asyncio
+import fcntl
+import logging
+import os
+import random
+import re
+import stat
+import sys
+import termios
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from typing import Any, Protocol
+
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+from websockets.frames import CloseCode
+
+from streamfilter.core.clock import MINUTE, SECOND
+from streamfilter.core.errors import InputError
+from streamfilter.feeds.rest import retry_after
+from streamfilter.feeds.tasks import abandonable, together
+from streamfilter.feeds.venue import STDIN, MalformedFrame, Refusal, Trade, Venue
+from streamfilter.feeds.websocket import LONGEST_FRAME, Socket
+
+_FIRST_RETRY, _LONGEST_RETRY = 0.5, 30.0  # seconds
+_STEADY = 30.0  # a connection that lasted this long resets the backoff
+_RETRY_AFTER_TRADES = 2.0  # a brief one that brought trades limits it, within the venues' connection rates
+_QUIET, _PATIENCE = 1.0, 10.0  # after so long without a frame the socket is pinged, and has so long to answer
+_KEEPALIVE_EVERY, _BETWEEN_MESSAGES = 15.0, 0.05
+_LONGEST_LINE = 2**16  # bytes
+_LONGEST_MUTE = 30 * MINUTE  # up to which the patience with mute connections doubles
+_BACKLOG, _OVERLOADED_AFTER = 2**15, 2.0  # so many unread bytes for so many seconds
+_COUNTS = ("reconnects", "mute_connections", "overloads", "malformed_frames", "oversized_frames")
+
+
+class Listener(Protocol):
+    def on_connect(self) -> None: ...
+
+    def on_trade(self, trade: Trade) -> None: ...
+
+    def on_life(self) -> None:
+        """A frame or a pong has come, so the feed was up until now."""
+
+    def on_disconnect(self) -> None: ...
+
+    def expects_trades(self) -> bool: ...
+
+
+class _Log(logging.LoggerAdapter[logging.Logger]):
+    def process(self, msg: str, kwargs: Any) -> tuple[str, Any]:
+        name = str((self.extra or {})["feed"])
+        return (
+            (f"{name.replace('%', '%%')}: {msg}", kwargs | {"extra": {"feed": name} | kwargs.get("extra", {})})
+            if name
+            else (msg, kwargs)
+        )
+
+
+class Feed:
+    def __init__(self, venue: Venue, url: str, name: str, room: Callable[[], Awaitable[None]] | None = None) -> None:
+        """Standard input is not read until there is `room`."""
+        self._room = room
+        self._venue, self.url, self.log = venue, url, _Log(logging.getLogger("streamfilter"), {"feed": name})
+        self.connected, self.mute_after = False, MINUTE
+        self.counts = Counter(dict.fromkeys((*_COUNTS, "gaps", "missed_trades", "recovered_trades"), 0))
+        self._frames = self._trades = self._mute_in_a_row = 0
+        self._proven = False  # the symbols have brought trades before, or were added to a feed that runs
+        self._descriptor: int | None = None
+        self._behind_since, self._overloaded = 0.0, False
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "connected": self.connected,
+            "overloaded": self._overloaded,
+            "backlog_bytes": self._backlog(),
+            **self.counts,
+        }
+
+    def follow(self, symbols: Sequence[str], proven: bool) -> None:
+        """These and no others, without a new connection."""
+        venue, had = self._venue, self._venue.symbols
+        self._proven, venue.symbols = self._proven or proven or self._frames > 0, list(symbols)
+        for verb, these, others in (("unsubscribe", had, set(symbols)), ("subscribe", symbols, set(had))):
+            if changed := [symbol for symbol in these if symbol not in others]:
+                venue.replies += venue.requests(changed, verb)
+
+    def resumes(self) -> bool:
+        """Whether it goes on where the journal ends, so that a restart is no outage."""
+        return False
+
+    def keeps_up(self) -> bool:
+        """Whether little is waiting to be read. Being asked regularly, this also notices an overload."""
+        now, is_behind = time.monotonic(), self._backlog() >= _BACKLOG
+        self._behind_since = (self._behind_since or now) if is_behind else 0.0
+        was, self._overloaded = self._overloaded, is_behind and now - self._behind_since >= _OVERLOADED_AFTER
+        if self._overloaded and not was:
+            self.counts["overloads"] += 1
+            self.log.warning("trades come faster than they are taken: the figures lag", extra={"event": "overloaded"})
+        return not is_behind
+
+    def _backlog(self) -> int:
+        with suppress(OSError):
+            if self._descriptor is not None:
+                return int.from_bytes(fcntl.ioctl(self._descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
+        return 0
+
+    async def run(self, listener: Listener) -> None:
+        """Until it is cancelled."""
+        if self.url == STDIN:
+            return await self._follow_stdin(listener)
+        delay = _FIRST_RETRY
+        while True:
+            started, trades, self._proven = time.monotonic(), self._trades, self._proven or self._trades > 0
+            try:
+                await self._connect_once(listener)
+            except (OSError, EOFError, WebSocketException, Refusal) as error:
+                if isinstance(error, ConnectionClosed) and error.sent and error.sent.code == CloseCode.MESSAGE_TOO_BIG:
+                    self.counts.update(("malformed_frames", "oversized_frames"))
+                if time.monotonic() - started > _STEADY:
+                    delay = _FIRST_RETRY
+                elif self._trades > trades:
+                    delay = min(delay, _RETRY_AFTER_TRADES)
+                wait = delay * random.uniform(0.5, 1.0)  # so that many daemons do not return together
+                wait = max(wait, started + self._venue.least_retry - time.monotonic())
+                if isinstance(error, InvalidStatus):
+                    asked = next(iter(error.response.headers.get_all("Retry-After")), "")
+                    wait += retry_after(error.response.status_code, asked)
+                cause = str(error) or type(error).__name__
+                self.log.warning(
+                    "the feed is down (%s); trying again in %.1f s", cause, wait, extra={"event": "feed_down"}
+                )
+                await asyncio.sleep(wait)
+                delay = min(2 * delay, _LONGEST_RETRY)
+                self.counts["reconnects"] += 1
+
+    async def _connect_once(self, listener: Listener) -> None:
+        # The library's own keepalive would cut a healthy socket whose pong is queued behind a burst.
+        options: Any = {"ping_interval": None, "close_timeout": 1, "max_size": LONGEST_FRAME}
+        async with connect(self.url, create_connection=Socket, **options) as socket:
+            assert isinstance(socket, Socket)
+            self._venue.replies.clear()
+            for i, message in enumerate(self._venue.subscriptions()):
+                await asyncio.sleep(_BETWEEN_MESSAGES if i else 0)
+                await socket.send(message)
+            self.connected, self._descriptor = True, socket.transport.get_extra_info("socket").fileno()
+            listener.on_connect()
+            self.log.info("connected to the feed", extra={"event": "feed_up"})
+            try:
+                await together(
+                    self._receive(socket, listener),
+                    self._watch(socket, listener),
+                    self._keep_alive(socket),
+                    self._give_up_if_mute(listener),
+                )
+            finally:
+                self.connected, self._descriptor = False, None
+                listener.on_disconnect()
+                await socket.close(CloseCode.GOING_AWAY)  # else being cancelled is sent as an error
+
+    async def _receive(self, socket: Socket, listener: Listener) -> None:
+        while True:
+            messages = await socket.messages()
+            listener.on_life()
+            for message in messages:
+                self._take(message, listener)
+            await self._send_replies(socket)
+
+    async def _send_replies(self, socket: ClientConnection) -> None:
+        while self._venue.replies:
+            await socket.send(self._venue.replies.pop(0))
+
+    def _take(self, frame: bytes, listener: Listener) -> None:
+        self._frames += 1
+        try:
+            trades = self._venue.parse(frame)
+        except MalformedFrame as error:
+            return self._pass_over(frame, error)
+        except InputError as error:
+            if not self._proven:
+                raise
+            return self._do_without(str(error))
+        for trade in trades:
+            self._trades += 1
+            listener.on_trade(trade)
+
+    def _do_without(self, complaint: str) -> None:
+        """One symbol's delisting must not stop the others, and some venues refuse a whole subscription for it."""
+        self.log.error("%s", complaint)
+        others = [x for x in self._venue.symbols if not re.search(rf"(?<![\w/-]){re.escape(x)}(?![\w/-])", complaint)]
+        if others and others != self._venue.symbols:
+            self._venue.symbols = others
+            raise Refusal("subscribing again without that symbol")
+
+    def _pass_over(self, frame: bytes, cause: object) -> None:
+        self.counts["malformed_frames"] += 1
+        if (number := self.counts["malformed_frames"]).bit_count() == 1:  # at each doubling, so as not to flood the log
+            self.log.warning("malformed frame number %d: %s: %r", number, cause, frame[:200])
+
+    async def _follow_stdin(self, listener: Listener) -> None:
+        """After its end the last figures are still served."""
+        self.connected, unfinished, skipping = True, b"", False
+        self._descriptor = 0 if stat.S_ISFIFO(os.fstat(0).st_mode) else None
+        listener.on_connect()
+        while chunk := await abandonable(lambda: os.read(0, _LONGEST_LINE)):
+            if self._room:
+                await self._room()
+            listener.on_life()
+            *lines, unfinished = (unfinished + chunk).split(b"\n")
+            for line in lines[skipping:]:
+                self._take(line, listener)
+            skipping = skipping and not lines
+            if len(unfinished) > _LONGEST_LINE:
+                if not skipping:
+                    self.counts["oversized_frames"] += 1
+                    self._pass_over(unfinished, f"longer than {_LONGEST_LINE:,} bytes")
+                unfinished, skipping = b"", True
+        self._take(b"" if skipping else unfinished, listener)
+        self.connected = False
+        listener.on_disconnect()
+        self.log.info("standard input has ended")
+
+    async def _give_up_if_mute(self, listener: Listener) -> None:
+        """A venue may acknowledge a subscription, answer every ping, and send nothing."""
+        while True:
+            trades, patience = (
+                self._trades,
+                min(self.mute_after << self._mute_in_a_row, max(_LONGEST_MUTE, self.mute_after)),
+            )
+            await asyncio.sleep(patience / SECOND)
+            if self._trades > trades:
+                self._mute_in_a_row = 0
+            elif listener.expects_trades():
+                self.counts["mute_connections"] += 1
+                self._mute_in_a_row = min(self._mute_in_a_row + 1, 16)
+                raise Refusal(f"no trade has come for {patience / SECOND:g} s: are the symbols and the URL right?")
+
+    async def _keep_alive(self, socket: ClientConnection) -> None:
+        while self._venue.keepalive:
+            await asyncio.sleep(_KEEPALIVE_EVERY)
+            await socket.send(self._venue.keepalive)
+
+    async def _watch(self, socket: ClientConnection, listener: Listener) -> None:
+        while True:
+            frames = self._frames
+            await asyncio.sleep(_QUIET)
+            await self._send_replies(socket)
+            if frames == self._frames:
+                try:
+                    async with asyncio.timeout(_PATIENCE):
+                        await (await socket.ping())
+                    listener.on_life()
+                except TimeoutError:
+                    if frames == self._frames:
+                        raise TimeoutError("the socket has stalled") from None

@@ -1,0 +1,99 @@
+"""Running coroutines together, and stopping them on a signal."""
+
+import asyncio
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import asynccontextmanager, suppress
+from typing import Any, TypeVar
+
+from streamfilter.core.workers import STOP_SIGNALS
+
+log = logging.getLogger("streamfilter")
+
+T = TypeVar("T")
+_BACKGROUND = "abandonable"
+_SLICE, _IDLE_TURNS = 0.0004, 0.00005  # seconds
+
+
+@asynccontextmanager
+async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
+    """The first failure is raised as itself."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            yield group
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
+
+
+async def together(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Not a task group, which forgets that it was cancelled if a job fails at the same moment."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    finally:
+        for task in tasks:
+            task.cancel()
+        outcomes = await asyncio.gather(*tasks, return_exceptions=True)
+    if failures := [outcome for outcome in outcomes if isinstance(outcome, Exception)]:
+        raise failures[0]
+
+
+async def let_sockets_be_read() -> None:
+    """One turn of the loop reads them, and the next hands on what was read."""
+    for _ in range(3):
+        await asyncio.sleep(0)
+
+
+class Pace:
+    """For long work on the loop, which calls `breathe` often so that trades do not wait for it."""
+
+    def __init__(self) -> None:
+        self._until = time.monotonic() + _SLICE
+
+    async def breathe(self) -> None:
+        if time.monotonic() > self._until:
+            for _ in range(3):  # enough for a batch to be gathered and taken
+                started = time.monotonic()
+                await let_sockets_be_read()
+                if time.monotonic() - started < _IDLE_TURNS:
+                    break
+            self._until = time.monotonic() + _SLICE
+
+
+async def abandonable(work: Callable[[], T]) -> T:
+    """Run `work` in a thread that a signal does not wait for."""
+    done: Future[T] = Future()
+    done.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            done.set_result(work())
+        except Exception as error:
+            done.set_exception(error)
+
+    threading.Thread(target=run, name=_BACKGROUND, daemon=True).start()
+    return await asyncio.wrap_future(done)
+
+
+def run_until_signal(job: Coroutine[Any, Any, None], flush_log: Callable[[], None]) -> None:
+    async def guarded() -> None:
+        task = asyncio.ensure_future(job)
+        for number in STOP_SIGNALS:
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    try:
+        asyncio.run(guarded())
+        for number in (*STOP_SIGNALS, signal.SIGHUP):
+            signal.signal(number, signal.SIG_IGN)  # a second one must not spoil the exit
+        log.info("stopped")
+    finally:
+        flush_log()
+    if any(thread.name == _BACKGROUND for thread in threading.enumerate()):
+        os._exit(0)  # LLVM cannot be interrupted, and may crash if the interpreter is torn down around it

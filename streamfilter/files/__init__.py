@@ -1,1 +1,0 @@
-"""Finding the reader for each input, and writing outputs whole or not at all."""

@@ -1,0 +1,1 @@
+"""Replay of stored trades, alone or on Dask."""

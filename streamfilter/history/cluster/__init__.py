@@ -1,0 +1,1 @@
+"""Replay, evaluation and fits on a Dask cluster."""

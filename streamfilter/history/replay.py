@@ -1,0 +1,94 @@
+"""What `replay` runs: files through a new engine, or a state folder as its daemon ran it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import Settings
+from streamfilter.core.threads import Rounds
+from streamfilter.core.workers import cores
+from streamfilter.engine.engine import Block, Engine
+from streamfilter.history.played import Played
+from streamfilter.models.parameters import Parameters, load_parameters
+from streamfilter.storage.journal.entries import Faults
+from streamfilter.storage.journal.folder import StateFolder, is_state_folder
+from streamfilter.storage.journal.player import Player
+from streamfilter.storage.journal.versions import Versions
+from streamfilter.storage.ticks.reader import Reading
+from streamfilter.storage.ticks.source import Source
+
+T = TypeVar("T")
+Report = Callable[[float], None]
+
+
+class FileReplay:
+    def __init__(self, source: Source, settings: Settings, parameters: Parameters | None, jobs: int) -> None:
+        self.source, self.settings, self.parameters, self._jobs = source, settings, parameters, jobs
+
+    def run(self, consume: Callable[[Played], T], report: Report = lambda share: None) -> T:
+        """As with `Source.run`, `consume` may be called twice."""
+
+        def play(batches: Any) -> T:
+            with closing(Rounds(self._jobs)) as rounds:
+                blocks = (engine := Engine(self.settings, self.parameters)).process_all(batches, rounds)
+                return consume(Played(blocks, lambda: engine, self.source.account, bool(engine.factors)))
+
+        return self.source.run(play, report)
+
+
+class JournalReplay:
+    def __init__(self, folder: StateFolder, uses_factors: bool) -> None:
+        self._folder, self._uses_factors, self._faults = folder, uses_factors, Faults.none()
+
+    def run(self, consume: Callable[[Played], T], report: Report = lambda share: None) -> T:
+        first, checkpoint = self._folder.start(self._faults, latest=False)
+        (player := Player(checkpoint)).engine.market.restart_account()
+
+        def blocks() -> Iterator[list[Block]]:
+            for share, table in self._folder.tables(first, self._faults):
+                yield from player.play(table, self._faults)
+                report(share)
+
+        return consume(Played(blocks(), lambda: player.engine, lambda: self._sources(first), self._uses_factors))
+
+    def _sources(self, first: int) -> dict[str, Any]:
+        assumed = [f"the daemon's state before segment {first}, the oldest that is kept"] * (first > 1)
+        lost = [f"{cause}; later rows may differ from the daemon's" for cause in self._faults.damaged_records]
+        files = [{"path": str(self._folder.path), "format": "state", "assumed": assumed}]
+        return {
+            "files": files,
+            "skipped": self._faults.damaged_checkpoints + lost,
+            "absent": [],
+            "sorted": False,
+            "rejects": None,
+        }
+
+
+def replay_of(
+    paths: Sequence[Path] | pa.Table,
+    params: Path | None,
+    chosen: dict[str, Any],
+    given: set[str],
+    reading: Reading,
+    warn: Callable[[str], None],
+) -> FileReplay | JournalReplay:
+    jobs = chosen.pop("jobs") or cores()
+    settings, parameters = Settings(**chosen), load_parameters(params) if params else None
+    if isinstance(paths, pa.Table) or len(paths) != 1 or not is_state_folder(paths[0]):
+        return FileReplay(Source(paths, reading), settings, parameters, jobs)
+    if not (versions := Versions(folder := StateFolder(paths[0]).checked())).setup:
+        raise InputError(f"{folder.path}: the journal is empty")
+    own_settings, own = versions.setup.opened()
+    spelt_out = replace(own_settings, bin=own.bin_ns, tick_bin=own.tick_bin_ns, merge=own.merge_ns)
+    changed = {name: chosen[name] for name in given & chosen.keys() if chosen[name] != getattr(spelt_out, name)}
+    if not changed and parameters in (None, own) and not given & {"symbols", "start", "end", "speed", "openmetrics"}:
+        return JournalReplay(folder, own.uses_factors(own_settings))
+    warn("the options differ from the daemon's, so its trades are replayed like a file's and the rows differ")
+    ticks = {symbol: listing.tick for symbol, listing in versions.listings.items() if listing.tick}
+    base = own_settings if parameters else replace(spelt_out, ticks=ticks | own_settings.ticks)
+    return FileReplay(Source(paths, reading), replace(base, **changed), parameters, jobs)

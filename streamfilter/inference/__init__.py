@@ -1,0 +1,1 @@
+"""Smoothers, likelihoods, their search, PMCMC and results, for any model."""

@@ -1,0 +1,141 @@
+"""A fit as text, laid out as statsmodels does."""
+
+import math
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+from streamfilter.inference.results.diagnostics import LAGS, Diagnostics, Test
+from streamfilter.inference.results.result import Estimate, Fit
+from streamfilter.models.counts.factor import FactorCounts
+
+_METHODS = {  # and where the standard errors come from
+    "eis": ("ML-EIS", "Hessian"),
+    "nais": ("ML-NAIS", "Hessian"),
+    "qml": ("Kalman QML", "sandwich"),
+    "ml": ("ML", "sandwich"),
+    "smooth-pf": ("smooth particle ML", "Hessian"),
+    "pmcmc": ("particle MCMC", "posterior"),
+    "eigen": ("eigen-analysis", "sandwich"),
+}
+_WIDTH = 88
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt or in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def as_text(self) -> str:
+        return str(self)
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)[1:-1]
+
+
+def _grid(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The first row is the heading, and the first column the names."""
+    rows = [[_printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    spare = max(_WIDTH - sum(widths), 2 * (len(widths) - 1))
+    gap, rest = divmod(spare, len(widths) - 1)
+    lines = [
+        name.ljust(widths[0] + rest)
+        + "".join(cell.rjust(width + gap) for cell, width in zip(cells, widths[1:], strict=True))
+        for name, *cells in rows
+    ]
+    return [lines[0], "-" * len(lines[0]), *lines[1:], "=" * len(lines[0])]
+
+
+def _heading(fit: Fit[Any]) -> list[str]:
+    loglik, model = fit.loglik, fit.model
+    left = {
+        "Model": type(model).__name__ + (f", {model.errors}" if hasattr(model, "errors") else ""),
+        "Method": _METHODS[fit.method][0],
+        "No. Observations": str(fit.observations),
+        "No. Parameters": str(fit.parameters),
+        "Outcome": "converged" if fit.converged else "NOT converged",
+        "Covariance Type": _METHODS[fit.method][1],
+    }
+    right = {
+        "Quasi " * (fit.method == "qml") + "Log-Likelihood": f"{loglik:.3f}",
+        "AIC": f"{fit.aic:.3f}",
+        "BIC": f"{fit.bic:.3f}",
+    }
+    if loglik.draws:
+        right[f"MC std err ({loglik.draws} draws)"] = f"{loglik.stderr:.3f}"
+        right["Weights: effective share"] = f"{loglik.ess:.3f}"
+    if math.isfinite(loglik.tail_shape):
+        right["Weights: Pareto shape"] = f"{loglik.tail_shape:.2f}"
+    half = _WIDTH // 2 - 2
+    columns = ([f"{name}:{value:>{half - len(name) - 1}}" for name, value in side.items()] for side in (left, right))
+    return [f"{one}    {other}".rstrip() for one, other in zip_longest(*columns, fillvalue="")]
+
+
+def _estimate(fit: Fit[Any], estimate: Estimate, alpha: float) -> list[str]:
+    parameter, value, stderr, mc_error = estimate
+    if not stderr > 0:
+        return [parameter.label, f"{value:.6g}", "fixed" if stderr == 0 else "none", *[""] * 5]
+    z, (low, high) = value / stderr, fit._interval(estimate, alpha)
+    figures = f"{stderr:#.3g}", f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}", f"{low:.5g}", f"{high:.5g}"
+    return [parameter.label, f"{value:.6g}", *figures, f"{mc_error:.1e}" if mc_error > 0 else ""]
+
+
+def _diagnostics(by_series: dict[str, Diagnostics]) -> list[str]:
+    def shown(test: Test, form: str = ".1f") -> str:
+        return f"{test.statistic:{form}} ({test.pvalue:.2f})"
+
+    tests = [*(f"Q({lag})" for lag in LAGS), *(f"Q({lag}) sq." for lag in LAGS), "PIT KS"]
+    rows = [["Pearson", "mean", "sd", *tests]]
+    for name, each in by_series.items():
+        boxes = map(shown, (*each.ljung_box.values(), *each.ljung_box_squares.values()))
+        rows.append(
+            [name, f"{each.pearson_mean:.3f}", f"{each.pearson_sd:.3f}", *boxes, shown(each.pit_uniformity, ".3f")]
+        )
+    return _grid(rows)
+
+
+def _shares(model: FactorCounts) -> list[str]:
+    shares = model.variance_shares()
+    rows = [[name, *(f"{share[j]:.3f}" for share in shares.values())] for j, name in enumerate(model._series())]
+    return _grid([["Share of the variance of log intensity", *shares], *rows])
+
+
+def _posterior(fit: Any, estimate: Estimate, alpha: float) -> list[str]:
+    label, (low, high) = estimate.parameter.label, fit._interval(estimate, alpha)
+    if not estimate.stderr:
+        return [label, f"{estimate.value:.6g}", "fixed", *[""] * 5]
+    figures = f"{estimate.stderr:#.3g}", f"{low:.5g}", f"{high:.5g}", f"{estimate.mc_error:.1e}"
+    return [label, f"{estimate.value:.6g}", *figures, f"{fit.ess[label]:.0f}", f"{fit.rhat[label]:.3f}"]
+
+
+def _estimates(fit: Fit[Any], alpha: float) -> list[str]:
+    order = {name: place for place, name in enumerate(dict.fromkeys(each.parameter.name for each in fit._estimates))}
+    estimates = sorted(fit._estimates, key=lambda each: order[each.parameter.name])
+    ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    if fit.method == "pmcmc":
+        heading = ["", "mean", "sd", *ends, "MC err", "ESS", "R-hat"]
+        return _grid([heading, *(_posterior(fit, each, alpha) for each in estimates)])
+    heading = ["", "coef", "std err", "z", "P>|z|", *ends, "MC err"]
+    return _grid([heading, *(_estimate(fit, each, alpha) for each in estimates)])
+
+
+def summary(fit: Fit[Any], alpha: float) -> Summary:
+    lines = [f"{type(fit.model).__name__} Results".center(_WIDTH).rstrip(), "=" * _WIDTH, *_heading(fit), "=" * _WIDTH]
+    lines += _estimates(fit, alpha)
+    for rows in fit._tables():
+        lines += _grid(rows)
+    if fit.model._series():
+        lines += _shares(fit.model) if isinstance(fit.model, FactorCounts) else []
+        lines += _diagnostics(fit.diagnostics())
+    else:
+        found = fit.diagnostics()
+        lines += [
+            *_diagnostics({"": found}),
+            "PIT by tenths, %: " + " ".join(f"{100 * x:.1f}" for x in found.pit_histogram),
+        ]
+    lines.append("Q is Ljung-Box's, KS Kolmogorov-Smirnov's distance from uniform; p-values in brackets.")
+    notes = (_printable(f"[{i + 1}] {note}") for i, note in enumerate(fit.notes))
+    return Summary("\n".join(line.rstrip() for line in (*lines, *(["", "Notes:", *notes] if fit.notes else []))))

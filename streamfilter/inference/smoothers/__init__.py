@@ -1,0 +1,1 @@
+"""Smoothers, one for each kind of latent process."""

@@ -1,0 +1,1 @@
+"""From trades to observations: cleaning, tick size, bins and seasons."""

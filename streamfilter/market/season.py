@@ -1,0 +1,163 @@
+"""Seasonality: a smooth offset to the latent log scale by time since the open, and a level for each weekday.
+
+It is a regression of log means in ten-minute cells on a smooth basis, with a level for each day. BIC picks the
+number of terms, at a sample size discounted for the cells' autocorrelation, so that a slow state that merely
+wandered on one day is seldom taken for a season. An exchange's day also has a rush at each end, which is known
+roughly before it has been seen.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfilter.core.calendar import Calendar
+from streamfilter.core.clock import DAY, HOUR, SECOND
+from streamfilter.core.snapshots import Saved
+from streamfilter.kernels.jit import kernel
+
+_CELL = 600.0  # seconds
+_DAYS_KEPT = 28
+_MOST_TERMS = 6
+_WIDEST_HOLE = 0.15  # the longest share of the session that may be without data
+
+# Each rush dies away from the open, or builds towards the close (negative), with this time constant in seconds.
+_RUSH_TIMES = np.array([1800.0, 60.0, -1500.0, -90.0])
+_USUAL_RUSH = {"counts": (0.7, 0.5, 1.0, 0.7), "durations": (-0.7, -0.5, -1.0, -0.7), "ticks": (1.2, 1.2, 0.0, 0.0)}
+_RUSH_DOUBT = 0.8  # the usual rushes weigh as much as a cell whose height is this many times theirs
+_END_CELLS = np.array([60.0, 120.0, 300.0])  # further edges, this far from each end
+_LONGEST_RUSHED_DAY = 9 * HOUR  # a longer one starts and ends in thin trading
+
+
+class Season(NamedTuple):
+    curve: tuple[float, ...] = ()
+    weekdays: tuple[float, ...] = ()  # from Monday
+
+    def offsets(self, calendar: Calendar, phase: np.ndarray, weekday: np.ndarray | int) -> np.ndarray:
+        shifts = offsets(self.curve, calendar, phase)
+        return shifts + np.array(self.weekdays)[weekday] if self.weekdays else shifts
+
+
+def offsets(season: Sequence[float], calendar: Calendar, phase: np.ndarray) -> np.ndarray:
+    """`season` holds values at evenly spaced times from the open to the close; empty means flat."""
+    return interpolated(np.array(season, float), calendar.length, np.ascontiguousarray(phase))
+
+
+def interpolated(knots: np.ndarray, length: int, phase: np.ndarray) -> np.ndarray:
+    out = np.zeros(len(phase))
+    if len(knots):
+        _interpolate(knots, (len(knots) - 1) * SECOND / length, phase, out)
+    return out
+
+
+@kernel
+def _interpolate(knots: np.ndarray, scale: float, phase: np.ndarray, out: np.ndarray) -> None:
+    last = len(knots) - 1
+    for i in range(len(phase)):
+        position = min(phase[i] * scale, last)
+        left = max(int(position), 0)
+        out[i] = knots[left] + (position - left) * (knots[min(left + 1, last)] - knots[left])
+
+
+@lru_cache(maxsize=256)
+def _layout(calendar: Calendar, stream: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells' edges, the curve's knots and the usual rushes, which thousands of symbols share."""
+    length = calendar.length / SECOND
+    edges = np.linspace(0, length, math.ceil(length / _CELL) + 1)
+    if not (calendar.exchange and HOUR <= calendar.length <= _LONGEST_RUSHED_DAY):
+        return edges, edges, np.zeros(0)
+    rush = np.array(_USUAL_RUSH[stream]) * np.repeat(calendar.ends_with_exchange(), 2)
+    return (
+        np.unique([*edges, *_END_CELLS, *(length - _END_CELLS)]),
+        np.linspace(0, length, round(length / 60) + 1),
+        rush,
+    )
+
+
+class SeasonTally(Saved):
+    """Sums and counts, by day and cell, of a quantity whose mean is proportional to exp(offset)."""
+
+    _SAVED = ("_opens", "_days")
+
+    def __init__(self, calendar: Calendar, stream: str) -> None:
+        self._calendar, self._length = calendar, calendar.length / SECOND
+        self._edges, self._knots, self._rush = _layout(calendar, stream)
+        self._opens: deque[int] = deque(maxlen=_DAYS_KEPT)
+        self._days: deque[np.ndarray] = deque(maxlen=_DAYS_KEPT)
+
+    def add(self, day: int, phase: np.ndarray, amounts: np.ndarray) -> None:
+        if not self._opens or day != self._opens[-1]:
+            self._opens.append(day)
+            self._days.append(np.zeros((2, len(self._edges) - 1)))
+        self._count(self._days[-1], phase, amounts, 1.0)
+
+    def remove(self, day: int, phase: np.ndarray, amounts: np.ndarray) -> None:
+        if day in self._opens:
+            self._count(table := self._days[self._opens.index(day)], phase, -amounts, -1.0)
+            table[0] = np.maximum(table[0], 0.0) * (table[1] > 0)  # what rounding left
+
+    def _count(self, table: np.ndarray, phase: np.ndarray, amounts: np.ndarray, each: float) -> None:
+        cells = self._edges[1:-1].searchsorted(phase, "right")
+        np.add.at(table[0], cells, amounts)  # in order, so that batching cannot change the rounding
+        np.add.at(table[1], cells, each)
+
+    def estimate(self) -> Season:
+        """Only the usual rushes, if any, where the data show no more or do not cover the session."""
+        sums, counts = np.moveaxis(np.array(self._days), 1, 0)
+        day, cell = np.nonzero(counts)
+        starts, ends = self._edges[np.unique(cell)], self._edges[np.unique(cell) + 1]
+        hole = (np.append(starts, self._length) - np.append(0, ends)).max()
+        if hole > _WIDEST_HOLE * self._length or len(cell) < 4 * _MOST_TERMS or not sums.any():
+            return Season(self._curve(self._rush))
+        # A tenth of an observation at the overall mean keeps a cell of zeros finite.
+        logs = np.log((sums[day, cell] + 0.1 * sums.sum() / counts.sum()) / (counts[day, cell] + 0.1))
+        seen, levels = np.unique(day), day[:, None] == np.unique(day)
+        widths, rushes = np.diff(self._edges)[cell], len(self._rush)
+        basis, weights = self._basis(self._edges[cell] + widths / 2), (widths / widths.max()) ** 0.25
+
+        def regress(terms: int) -> tuple[np.ndarray, np.ndarray]:
+            design = np.hstack((basis[:, : rushes + terms], levels)) * weights[:, None]
+            prior = _RUSH_DOUBT * np.eye(rushes, design.shape[1])
+            wanted = np.append(logs * weights, _RUSH_DOUBT * self._rush)
+            coefficients = np.linalg.lstsq(np.vstack((design, prior)), wanted)[0]
+            return coefficients, logs * weights - design @ coefficients
+
+        fits = {terms: regress(terms) for terms in range(0, _MOST_TERMS + 1, 2)}
+        residuals = fits[_MOST_TERMS][1]
+        persistence = np.clip(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-12), 0.0, 0.95)
+        size = len(logs) * (1 - persistence) / (1 + persistence)
+        best = min(fits, key=lambda k: size * math.log(np.mean(fits[k][1] ** 2) + 1e-12) + k * math.log(len(logs)))
+        shape, day_levels = np.split(fits[best][0], [rushes + best])
+        whole = levels.sum(0) > 0.5 * levels.sum(0).max()
+        return Season(self._curve(shape), self._weekdays(np.array(self._opens)[seen[whole]], day_levels[whole]))
+
+    def _curve(self, coefficients: np.ndarray) -> tuple[float, ...]:
+        curve = self._basis(self._knots)[:, : len(coefficients)] @ coefficients
+        curve -= self._basis(self._knots)[:, : len(self._rush)].mean(0) @ coefficients[: len(self._rush)]
+        return tuple(curve.clip(-10, 10).round(4).tolist()) if coefficients.any() else ()
+
+    def _weekdays(self, opens: np.ndarray, levels: np.ndarray) -> tuple[float, ...]:
+        """Each day is measured against the week around it. The means are shrunk by what chance would explain."""
+        weekday = np.array([self._calendar.weekday(day) for day in opens.tolist()])
+        days = np.bincount(weekday, minlength=7)
+        traded = int(np.count_nonzero(days))
+        if traded < 2 or len(opens) < 2 * max(traded, 5):
+            return ()
+        near = np.abs(opens[:, None] - opens) < 3.5 * DAY
+        excess = levels - near @ levels / near.sum(1)
+        means = np.bincount(weekday, excess, 7) / np.maximum(days, 1)
+        noise = ((excess - means[weekday]) ** 2).sum() / (len(opens) - traded)
+        kept = 1 - 3 * noise * (traded - 1) / (days @ means**2 + 1e-12)
+        return tuple((kept * means).clip(-10, 10).round(4).tolist()) if kept > 0 else ()
+
+    def _basis(self, phase: np.ndarray) -> np.ndarray:
+        """Any rushes; then Fourier terms round the clock, or Legendre polynomials for a session."""
+        share, times = phase / self._length, _RUSH_TIMES[: len(self._rush)]
+        rushes = np.exp(-(phase[:, None] - self._length * (times < 0)) / times)
+        if not self._calendar.continuous:
+            return np.hstack((rushes, np.polynomial.legendre.legvander(2 * share - 1, _MOST_TERMS)[:, 1:]))
+        angles = [2 * np.pi * harmonic * share for harmonic in range(1, _MOST_TERMS // 2 + 1)]
+        return np.column_stack([wave(angle) for angle in angles for wave in (np.cos, np.sin)])

@@ -1,0 +1,1 @@
+"""Models of counts: of one series, and of many with common factors."""

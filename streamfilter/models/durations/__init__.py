@@ -1,0 +1,1 @@
+"""Models of the waits between trades."""

@@ -1,0 +1,28 @@
+"""What the models of durations share."""
+
+from typing import Any
+
+import numpy as np
+
+from streamfilter.core.errors import InputError
+from streamfilter.filters.silence import intensity_after_silence
+from streamfilter.models.model import Model
+from streamfilter.statespace.support import DURATIONS
+
+
+class DurationModel(Model, frozen=True):
+    _SUPPORT = DURATIONS
+
+    def _intensity_after(self, mean: float, sd: float, offset: float, silence: float) -> float:
+        density: Any = self._density()
+        return intensity_after_silence(density._replace(ended=0.0), max(silence, 1e-9), 1.0, mean, sd, offset)
+
+
+def log_durations(sample: Any) -> np.ndarray:
+    """Less their offsets."""
+    if zeros := np.count_nonzero(sample.values == 0):
+        raise InputError(
+            f"{zeros} durations are 0, which has no likelihood: merge trades that share a "
+            "timestamp, or mark these as missing with NaN"
+        )
+    return np.log(sample.values) - sample.offsets

@@ -1,0 +1,1 @@
+"""Models of price changes in ticks."""

@@ -1,0 +1,1 @@
+"""The densities of the adaptive models: mixtures that learn as they go."""

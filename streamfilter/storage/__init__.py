@@ -1,0 +1,1 @@
+"""Tick files in, rows out, and the journal."""

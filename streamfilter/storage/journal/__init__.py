@@ -1,0 +1,1 @@
+"""A daemon's inputs and checkpoints, and playing them into the engine."""

@@ -1,0 +1,1 @@
+"""Tick files as batches of trades in the order of time."""
