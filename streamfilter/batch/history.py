@@ -10,9 +10,10 @@ from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import SECOND
 from streamfilter.core.snapshots import Saved, Tree
 from streamfilter.market.observe import OBSERVATION
-from streamfilter.market.season import Season, SeasonTally
+from streamfilter.market.season import SeasonTally
 from streamfilter.market.tape import Observations
 from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.season import Season
 
 _BLOCKS = 16
 RECENT = 500  # enough for a new filter to forget where it started

@@ -17,10 +17,10 @@ from streamfilter.inference.tuning import Tuning
 from streamfilter.market.market import Market
 from streamfilter.market.observe import STREAMS
 from streamfilter.market.panel import Panel, stacked
-from streamfilter.market.season import Season
 from streamfilter.models.counts.factor_fit import fit_factors, found_sectors
 from streamfilter.models.counts.factor_surface import Form
 from streamfilter.models.parameters import FACTORS, FactorParameters, Parameters, StreamParameters, SymbolParameters
+from streamfilter.statespace.season import Season
 
 CAPACITY = 2**16  # observations of a stream that enter its likelihood
 _PANEL_BINS, _PANEL_MEMORY = 2**13, 2**27  # the latest bins, or fewer to fit into this many numbers

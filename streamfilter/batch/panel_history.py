@@ -10,9 +10,10 @@ from streamfilter.core.calendar import Calendar
 from streamfilter.core.errors import InputError
 from streamfilter.core.snapshots import Tree
 from streamfilter.market.panel import Bins, stacked
-from streamfilter.market.season import SeasonTally, offsets
+from streamfilter.market.season import SeasonTally
 from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.statespace.sample import Sample, why_not_estimable
+from streamfilter.statespace.season import offsets
 from streamfilter.statespace.sectors import unidentified
 
 Seasons = Mapping[str, tuple[float, ...]]

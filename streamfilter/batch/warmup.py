@@ -9,7 +9,6 @@ from streamfilter.core.catalogue import PLAIN, Entry
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
 from streamfilter.core.snapshots import Saved
-from streamfilter.market.season import Season
 from streamfilter.models.adaptive import Adaptive
 from streamfilter.models.counts.single import Counts
 from streamfilter.models.durations.scd import SCD
@@ -17,6 +16,7 @@ from streamfilter.models.model import Model
 from streamfilter.models.parameters import StreamParameters
 from streamfilter.models.ticks.skellam import Skellam
 from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.season import Season
 
 
 class Start(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 from streamfilter.batch.outcome import Outcome
 from streamfilter.cli.display import MOST_SYMBOLS_SHOWN, model_name, number, say, some, table, warn
 from streamfilter.core.settings import Settings
-from streamfilter.market.season import Season
 from streamfilter.models.parameters import FACTORS, Parameters
+from streamfilter.statespace.season import Season
 
 Outcomes = dict[tuple[str, str], Outcome]
 

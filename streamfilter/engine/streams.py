@@ -15,10 +15,10 @@ from streamfilter.filters.online import Filter
 from streamfilter.filters.rows import COLUMNS
 from streamfilter.filters.silence import faded
 from streamfilter.kernels.random import make_key
-from streamfilter.market.season import interpolated
 from streamfilter.market.tape import Observations
 from streamfilter.models.adaptive import Adaptive, AdaptiveCounts
 from streamfilter.models.parameters import StreamParameters
+from streamfilter.statespace.season import interpolated
 
 Columns: TypeAlias = dict[str, np.ndarray]
 

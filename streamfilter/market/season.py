@@ -8,16 +8,14 @@ roughly before it has been seen.
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import DAY, HOUR, SECOND
 from streamfilter.core.snapshots import Saved
-from streamfilter.kernels.jit import kernel
+from streamfilter.statespace.season import Season
 
 _CELL = 600.0  # seconds
 _DAYS_KEPT = 28
@@ -30,36 +28,6 @@ _USUAL_RUSH = {"counts": (0.7, 0.5, 1.0, 0.7), "durations": (-0.7, -0.5, -1.0, -
 _RUSH_DOUBT = 0.8  # the usual rushes weigh as much as a cell whose height is this many times theirs
 _END_CELLS = np.array([60.0, 120.0, 300.0])  # further edges, this far from each end
 _LONGEST_RUSHED_DAY = 9 * HOUR  # a longer one starts and ends in thin trading
-
-
-class Season(NamedTuple):
-    curve: tuple[float, ...] = ()
-    weekdays: tuple[float, ...] = ()  # from Monday
-
-    def offsets(self, calendar: Calendar, phase: np.ndarray, weekday: np.ndarray | int) -> np.ndarray:
-        shifts = offsets(self.curve, calendar, phase)
-        return shifts + np.array(self.weekdays)[weekday] if self.weekdays else shifts
-
-
-def offsets(season: Sequence[float], calendar: Calendar, phase: np.ndarray) -> np.ndarray:
-    """`season` holds values at evenly spaced times from the open to the close; empty means flat."""
-    return interpolated(np.array(season, float), calendar.length, np.ascontiguousarray(phase))
-
-
-def interpolated(knots: np.ndarray, length: int, phase: np.ndarray) -> np.ndarray:
-    out = np.zeros(len(phase))
-    if len(knots):
-        _interpolate(knots, (len(knots) - 1) * SECOND / length, phase, out)
-    return out
-
-
-@kernel
-def _interpolate(knots: np.ndarray, scale: float, phase: np.ndarray, out: np.ndarray) -> None:
-    last = len(knots) - 1
-    for i in range(len(phase)):
-        position = min(phase[i] * scale, last)
-        left = max(int(position), 0)
-        out[i] = knots[left] + (position - left) * (knots[min(left + 1, last)] - knots[left])
 
 
 @lru_cache(maxsize=256)

@@ -15,7 +15,6 @@ from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
 from streamfilter.core.exchanges import find_exchange
 from streamfilter.core.settings import DEFAULT_BIN, DEFAULT_TICK_BIN, LONGEST_MERGE, Settings
-from streamfilter.market.season import Season
 from streamfilter.models.adaptive import Adaptive, AdaptiveCounts, AdaptiveDurations, AdaptiveTicks
 from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.models.counts.single import Counts
@@ -24,6 +23,7 @@ from streamfilter.models.durations.cox import Cox
 from streamfilter.models.durations.scd import SCD, TwoComponentSCD
 from streamfilter.models.model import Model
 from streamfilter.models.ticks.skellam import Skellam
+from streamfilter.statespace.season import Season
 
 FORMAT, VERSION = "streamfilter-parameters", 2
 FACTORS = "", "factors"  # in place of a symbol and a stream

@@ -12,8 +12,9 @@ from streamfilter.core.calendar import NEW_YORK_EXTENDED, NEW_YORK_STOCKS, Calen
 from streamfilter.core.clock import DAY, SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.engine.engine import Engine
-from streamfilter.market.season import SeasonTally, offsets
+from streamfilter.market.season import SeasonTally
 from streamfilter.models.parameters import load_parameters
+from streamfilter.statespace.season import offsets
 
 ONE = REPLAY_DATA / "one_symbol.parquet"
 STORED = Path(__file__).parents[1] / "fixtures" / "parameters-v2-adaptive.json"
