@@ -3,17 +3,14 @@
 import os
 import warnings
 from collections.abc import Iterator
-from datetime import date
 from pathlib import Path
 from typing import Any, Self
 
-import click
 import msgspec
 import numpy as np
 import pyarrow as pa
 
-from streamfilter.cli import file_commands, options
-from streamfilter.cli.file_options import take_reading
+from streamfilter.core import options
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
 from streamfilter.core.trades import CALENDARS_KEY, NO_ID, Trades
@@ -23,6 +20,8 @@ from streamfilter.history.replay import replay_of
 from streamfilter.market.market import Market
 from streamfilter.market.observe import STREAMS
 from streamfilter.storage.row_writer import TIME, as_table, events_table, schema_of
+from streamfilter.storage.ticks.doubts import doubts
+from streamfilter.storage.ticks.reader import take_reading
 from streamfilter.storage.ticks.source import Source
 
 _TRADES = pa.schema(
@@ -66,7 +65,7 @@ def read(source: Any, **choices: Any) -> pa.Table:
     `source` is a path, a folder, a pattern, a list of those, or a table or DataFrame. The keywords are the options of
     `streamfilter inspect`, with `start` and `end` for --from and --to.
     """
-    chosen, _ = _parsed(file_commands.inspect, choices)
+    chosen = options.parse_keywords(choices, options.READ)
     files, settings = Source(_paths_or_table(source), take_reading(chosen, sides=True)), Settings(**chosen)
 
     def collect(batches: Iterator[Trades]) -> pa.Table:
@@ -82,8 +81,8 @@ def read(source: Any, **choices: Any) -> pa.Table:
 def replay(source: Any, **choices: Any) -> Replayed:
     """The rows of durations, ticks and counts. `source` is as for `read`, or a daemon's state folder, and the keywords
     are the options of `streamfilter replay`."""
-    chosen, given = _parsed(file_commands.replay, choices)
-    params, reading = chosen.pop("params"), take_reading(chosen)
+    given = set(chosen := options.parse_keywords(choices, options.REPLAY))
+    params, reading = chosen.pop("params", None), take_reading(chosen)
 
     def collect(played: Played) -> Replayed:
         parts = {stream: [schema_of(stream, played.uses_factors).empty_table()] for stream in STREAMS}
@@ -97,34 +96,6 @@ def replay(source: Any, **choices: Any) -> Replayed:
         )
 
     return replay_of(_paths_or_table(source), params, chosen, given, reading, warnings.warn).run(collect)
-
-
-def _parsed(command: click.Command, choices: dict[str, Any]) -> tuple[dict[str, Any], set[str]]:
-    """All of the command's values, and the names of those that were given."""
-    own = [
-        each
-        for each in command.params
-        if each.name not in ("paths", "out", "as_json", "speed", "listen", "openmetrics", "cluster", "work")
-    ]
-    known = {options.key_of(each) if each.name not in ("start", "end") else str(each.name): each for each in own}
-    values, given = command.make_context("", ["unused"]).params, set[str]()
-    for key, value in ((key, value) for key, value in choices.items() if value is not None):
-        if key not in known:
-            raise TypeError(f"unknown option {key!r}; there is: {', '.join(known)}")
-        plain = ",".join(value) if key == "symbols" and not isinstance(value, str) else value
-        plain = (
-            plain.isoformat()
-            if isinstance(plain, date)
-            else os.fspath(plain)
-            if isinstance(plain, os.PathLike)
-            else plain
-        )
-        try:
-            values[name := str(known[key].name)] = options.parse_value(known[key], plain)
-        except ValueError as error:
-            raise InputError(f"{key}: {error}") from None
-        given.add(name)
-    return {str(each.name): values[str(each.name)] for each in own}, given
 
 
 def _paths_or_table(source: Any) -> list[Path] | pa.Table:
@@ -146,7 +117,5 @@ def _as_batch(trades: Trades) -> pa.RecordBatch:
 
 
 def _warn(account: dict[str, Any]) -> None:
-    from streamfilter.cli.display import doubts
-
     for doubt in doubts(account):
         warnings.warn(doubt, stacklevel=5)

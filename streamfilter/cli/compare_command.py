@@ -5,18 +5,19 @@ from typing import Any
 
 import click
 
-from streamfilter.cli import file_options, options
+from streamfilter.cli import options
 from streamfilter.core.catalogue import MODELS
 from streamfilter.core.errors import InputError
+from streamfilter.core.options import model_names
 from streamfilter.core.settings import Settings
 
 
 @click.command()
 @options.paths
-@options.model_names("names", list(MODELS), "The models to compare.  [default: all]")
+@options.declare(model_names("names", list(MODELS), "The models to compare.  [default: all]"))
 @options.jobs
 @options.as_json
-@file_options.reading
+@options.reading
 @options.aggregation
 @options.max_sigma
 @options.seed
@@ -27,12 +28,13 @@ def compare(paths: tuple[Path, ...], names: tuple[str, ...], jobs: int | None, a
     from streamfilter.cli import display
     from streamfilter.core.workers import cores
     from streamfilter.market.market import Market
+    from streamfilter.storage.ticks.reader import take_reading
     from streamfilter.storage.ticks.source import Source
 
     def read(batches: Any) -> tuple[Market, Any]:
         return (market := Market(settings)), histories_of(market, batches, recent=comparison.MOST_HELD_OUT)
 
-    reading, settings = file_options.take_reading(chosen), Settings(**chosen)
+    reading, settings = take_reading(chosen), Settings(**chosen)
     with display.progress("Reading") as report:
         market, histories = (source := Source(paths, reading)).run(read, report)
     with display.progress("Fitting") as report:

@@ -8,23 +8,22 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import click
-
-from streamfilter.cli import options
+from streamfilter.cli.daemon_options import RUN
 from streamfilter.core import plugins
 from streamfilter.core.errors import InputError
+from streamfilter.core.options import split_symbols
 from streamfilter.daemon.config import FeedConfig
 
 VERSION = 1
 FEED_OPTIONS = ("feed", "symbols", "url", "rest_url", "shard")
 _FEED_KEYS = ("venue", "symbols", "url", "rest_url", "name", "prefix", "shard")
+_OPTIONS = {option.key: option for option in RUN}
 _LARGEST_FILE = 2**22
 
 
 class ConfigFile:
-    def __init__(self, path: Path, command: click.Command) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
-        self._options = {options.key_of(each): each for each in command.params}
         self._tree = _by_key(_parse(path), self, "")
         if type(version := self._tree.pop("version", VERSION)) is not int or not 1 <= version <= VERSION:
             raise self.error("version", f"this release reads version {VERSION}, not {version!r}")
@@ -37,8 +36,8 @@ class ConfigFile:
         own = {key: value for key, value in self._tree.items() if key != "feed"}
         if misplaced := [key for key in own if key in (*FEED_OPTIONS, "venue")]:
             raise self.error(misplaced[0], "belongs under [[feed]]")
-        self._require_known(own, self._options.keys() - {*FEED_OPTIONS, "config"}, "")
-        return {str(self._options[key].name): self._parsed(key, value, key) for key, value in own.items()}
+        self._require_known(own, _OPTIONS.keys() - {*FEED_OPTIONS, "config"}, "")
+        return {_OPTIONS[key].name: self._parsed(key, value, key) for key, value in own.items()}
 
     def feeds(self) -> tuple[FeedConfig, ...]:
         tables = self._tree.get("feed", [])
@@ -48,18 +47,18 @@ class ConfigFile:
         return tuple(self._feed(_by_key(x, self, f"feed[{i}]."), f"feed[{i}].") for i, x in enumerate(tables, 1))
 
     def _feed(self, table: dict[str, Any], where: str) -> FeedConfig:
-        if misplaced := [key for key in table if key in self._options and key not in (*_FEED_KEYS, "feed")]:
+        if misplaced := [key for key in table if key in _OPTIONS and key not in (*_FEED_KEYS, "feed")]:
             raise self.error(where + misplaced[0], "belongs above the first [[feed]]")
         self._require_known(table, _FEED_KEYS, where)
         if missing := [key for key in _FEED_KEYS[:2] if not table.get(key)]:
             raise self.error(where + missing[0], "is missing or empty")
-        symbols = options.split_symbols(given) if isinstance(given := table.pop("symbols"), str) else given
+        symbols = split_symbols(given) if isinstance(given := table.pop("symbols"), str) else given
         if not isinstance(symbols, list | tuple) or not symbols or not all(isinstance(x, str) for x in symbols):
             raise self.error(f"{where}symbols", 'must be a list such as ["BTCUSDT", "ETHUSDT"]')
         for key, value in table.items():
             if not isinstance(value, str):
                 raise self.error(where + key, f"must be text in quotes, not {value!r}")
-            if key in self._options:
+            if key in _OPTIONS:
                 table[key] = self._parsed(key, value, where + key)
         feed = FeedConfig(symbols=tuple(symbols), **table | {"name": table.get("name") or table["venue"]})
         for key, trial in (("venue", lambda: plugins.venue(feed.venue)), ("symbols", feed.opened)):
@@ -76,7 +75,7 @@ class ConfigFile:
 
     def _parsed(self, key: str, value: Any, shown: str) -> Any:
         try:
-            found = options.parse_value(self._options[key], value)
+            found = _OPTIONS[key].parsed(value)
         except ValueError as error:
             raise self.error(shown, error) from None
         return self.path.parent / found.expanduser() if isinstance(found, Path) else found

@@ -13,23 +13,15 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
 
+from streamfilter.core.errors import some as some
 from streamfilter.core.settings import Settings
 from streamfilter.kernels.cache import nothing_is_cached
+from streamfilter.storage.ticks.doubts import doubts
 
 if TYPE_CHECKING:
     from streamfilter.models.parameters import Parameters
 
-MOST_SYMBOLS_SHOWN, _MOST_SKIPS_SHOWN = 40, 10
-# For each reason: the share of rows from which it deserves a warning, and what to say of those rows.
-_ADVICE = {
-    "bad_row": (0, "are bad, and were skipped"),
-    "duplicate": (0.01, "repeat an id: unless files overlap, is the id column a trade's own? See --columns id=none"),
-    "off_session": (0.5, "are outside the session: are --session and --timezone right?"),
-    "invalid_price": (0.05, "have no positive price"),
-    "invalid_size": (0.05, "have no positive size: is the size signed?"),
-    "missing_time": (0.01, "have no time"),
-    "missing_symbol": (0.01, "have no symbol"),
-}
+MOST_SYMBOLS_SHOWN = 40
 
 
 def _console(stderr: bool = False) -> Console:
@@ -40,10 +32,6 @@ def _console(stderr: bool = False) -> Console:
 
 def _printable(text: object) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
-
-
-def some(items: Sequence[object]) -> str:
-    return ", ".join(map(str, items[:5])) + (f" and {len(items) - 5:,} more" if len(items) > 5 else "")
 
 
 def say(*lines: str) -> None:
@@ -88,21 +76,6 @@ def model_name(kind: str) -> str:
 def _busiest(account: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     by_trades = sorted(account["symbols"].items(), key=lambda pair: -pair[1]["trades"])
     return sorted(by_trades[:MOST_SYMBOLS_SHOWN])
-
-
-def doubts(account: dict[str, Any]) -> Iterator[str]:
-    for cause in account["skipped"][:_MOST_SKIPS_SHOWN]:
-        yield f"skipped {cause}"
-    if len(account["skipped"]) > _MOST_SKIPS_SHOWN:
-        yield f"skipped {len(account['skipped']):,} files in all; --json lists them"
-    for reason, (share, advice) in _ADVICE.items():
-        if (count := account["dropped"].get(reason, 0)) > share * account["read"]:
-            where = f": see {account['rejects']}" * (reason == "bad_row")
-            yield f"dropped: {count:,} of {account['read']:,} rows {advice}{where}"
-    if absent := account["absent"]:
-        yield f"--symbols names {some(absent)}, which the data do not have"
-    if not account["trades"] and account["dropped"].get("outside_range"):
-        yield "no trade lies between --from and --to"
 
 
 def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> None:

@@ -8,21 +8,20 @@ import click
 
 from streamfilter.cli import options
 from streamfilter.cli.daemon_options import url_with
-from streamfilter.cli.file_options import day
 from streamfilter.core import plugins
+from streamfilter.core.clock import parse_date
 from streamfilter.core.errors import InputError
-
-_DAY = options.parsed_by(day)
+from streamfilter.core.options import Option, split_symbols
 
 
 @click.command()
 @click.option("--feed", default="binance", show_default=True, help="binance, binance-usdm, bybit or bybit-spot.")
 @click.option("--symbols", required=True, metavar="A,B,...", help="Such as BTCUSDT,ETHUSDT.")
-@click.option("--from", "first", type=_DAY, required=True, metavar="DATE", help="The first day, in UTC.")
-@click.option("--to", "last", type=_DAY, metavar="DATE", help="The last day.  [default: the first]")
+@options.declare(Option("first", parse_date, "The first day, in UTC.", "DATE", flag="from"), required=True)
+@options.declare(Option("last", parse_date, "The last day.  [default: the first]", "DATE", flag="to"))
 @click.option("--kind", default="trades", show_default=True, help="Or aggTrades, from Binance.")
 @click.option("--out", type=options.PATH, default=".", metavar="DIR", help="Files go into DIR/FEED.  [default: here]")
-@click.option("--url", type=url_with("http", "https"), metavar="HTTP", help="A mirror of the archive.")
+@options.declare(Option("url", url_with("http", "https"), "A mirror of the archive.", "HTTP"))
 @options.as_json
 def download(
     feed: str, symbols: str, first: date, last: date | None, kind: str, out: Path, url: str | None, as_json: bool
@@ -39,9 +38,7 @@ def download(
     if not first <= (last := last or first) or first > today:
         raise InputError("--from must not be after --to, or in the future")
     days = [first + timedelta(days=n) for n in range((min(last, today) - first).days + 1)]
-    if not (
-        paths := [archive.path_of(x, kind, day) for x in dict.fromkeys(options.split_symbols(symbols)) for day in days]
-    ):
+    if not (paths := [archive.path_of(x, kind, day) for x in dict.fromkeys(split_symbols(symbols)) for day in days]):
         raise InputError("--symbols names no symbol")
     folder, base = out / feed, (url or archive.url).rstrip("/")  # Binance's markets use the same file names
     outcomes: dict[str, list[str]] = {"fetched": [], "present": [], "missing": [], "unchecked": []}

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from streamfilter.cli import file_options, options
+from streamfilter.cli import options
 from streamfilter.core.settings import Settings
 
 
@@ -14,7 +14,7 @@ from streamfilter.core.settings import Settings
 @options.paths
 @options.params
 @options.as_json
-@file_options.reading
+@options.reading
 @options.aggregation
 @options.filtering
 @options.cluster
@@ -26,9 +26,10 @@ def evaluate(paths: tuple[Path, ...], params: Path | None, as_json: bool, **chos
     from streamfilter.cli.evaluate_display import show_evaluation
     from streamfilter.engine.engine import Engine
     from streamfilter.models.parameters import load_parameters
+    from streamfilter.storage.ticks.reader import take_reading
     from streamfilter.storage.ticks.source import Source
 
-    cluster, reading = options.take_cluster(chosen), file_options.take_reading(chosen)
+    cluster, reading = options.take_cluster(chosen), take_reading(chosen)
     settings, parameters, source = (
         Settings(**chosen),
         load_parameters(params) if params else None,

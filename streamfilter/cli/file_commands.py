@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from streamfilter.cli import file_options, options
+from streamfilter.cli import options
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
 
@@ -19,7 +19,7 @@ from streamfilter.core.settings import Settings
 @click.option("--out", type=options.PATH, metavar="DIR", help="Write durations, ticks, counts and events.parquet here.")
 @options.params
 @options.as_json
-@file_options.reading
+@options.reading
 @options.aggregation
 @options.filtering
 @options.false_alarms
@@ -57,6 +57,7 @@ def replay(
     from streamfilter.history.replay import FileReplay, replay_of
     from streamfilter.storage.places import on_disk, shown
     from streamfilter.storage.row_writer import row_writer
+    from streamfilter.storage.ticks.reader import take_reading
 
     def write_rows(played: Played) -> Played:
         with ExitStack() as stack:
@@ -72,7 +73,7 @@ def replay(
     if ("listen" in options.given() and not speed) or (speed and math.isnan(speed)):
         raise InputError("--listen needs --speed, a number such as 10")
     cluster, in_thread = options.take_cluster(chosen), (chosen["jobs"] or cores()) > 1
-    replayer = replay_of(paths, params, chosen, options.given(), file_options.take_reading(chosen, out), display.warn)
+    replayer = replay_of(paths, params, chosen, options.given(), take_reading(chosen, out), display.warn)
     if cluster:
         from streamfilter.cli.on_cluster import OnCluster
         from streamfilter.market.market import Market
@@ -101,19 +102,20 @@ def replay(
 @click.command()
 @options.paths
 @options.as_json
-@file_options.reading
+@options.reading
 @options.aggregation
 def inspect(paths: tuple[Path, ...], as_json: bool, **chosen: Any) -> None:
     """Say what is recognised, assumed, read and dropped in trade files."""
     from streamfilter.cli import display
     from streamfilter.market.market import Market
+    from streamfilter.storage.ticks.reader import take_reading
     from streamfilter.storage.ticks.source import Source
 
     def read(batches: Any) -> Market:
         deque((market := Market(settings)).read_all(batches), maxlen=0)
         return market
 
-    reading, settings = file_options.take_reading(chosen), Settings(**chosen)
+    reading, settings = take_reading(chosen), Settings(**chosen)
     with display.progress("Reading") as progress:
         market = (source := Source(paths, reading)).run(read, progress)
     display.show_account(market.account() | source.account(), as_json, settings)

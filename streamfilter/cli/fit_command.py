@@ -8,7 +8,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from streamfilter.cli import file_options, options
+from streamfilter.cli import options
 from streamfilter.core.catalogue import FIT_METHODS, JOINT, MODELS, PLAIN, stream_of
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
@@ -53,7 +53,7 @@ from streamfilter.core.settings import Settings
 @options.cluster
 @click.option("--summary", "summarise", is_flag=True, help="Print each fit's whole summary.")
 @options.as_json
-@file_options.reading
+@options.reading
 @options.aggregation
 @options.max_sigma
 @options.seed
@@ -78,6 +78,7 @@ def fit(
     from streamfilter.market.market import Market
     from streamfilter.models.parameters import load_parameters
     from streamfilter.storage.places import on_disk, shown
+    from streamfilter.storage.ticks.reader import take_reading
     from streamfilter.storage.ticks.source import Source
 
     given = click.get_current_context().get_parameter_source
@@ -91,7 +92,7 @@ def fit(
             raise InputError(f"--{named[0]} names a plain model, so it cannot go with --models adaptive")
         chosen["models"] = chosen["models"] if given("models") != ParameterSource.DEFAULT else "plain"
     cluster = options.take_cluster(chosen)
-    reading, settings = file_options.take_reading(chosen), Settings(**chosen)
+    reading, settings = take_reading(chosen), Settings(**chosen)
     parameters, source = load_parameters(params) if params else None, Source(paths, reading)
     ticks = {"shared": skellam == "shared", "rho": skellam == "correlated"}
     ticks |= {"zero": zeros in ("inflated", "both"), "transfer": zeros in ("transferred", "both")}

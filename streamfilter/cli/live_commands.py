@@ -13,9 +13,9 @@ import click
 
 from streamfilter.cli import daemon_options, options
 from streamfilter.cli.config_file import FEED_OPTIONS, ConfigFile, in_keys
-from streamfilter.cli.options import split_symbols
 from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
+from streamfilter.core.options import Option
 from streamfilter.core.settings import Settings
 from streamfilter.daemon.config import Config, FeedConfig, Upkeep
 from streamfilter.feeds.broker.shard import MOST_SHARDS
@@ -39,19 +39,17 @@ def _configured(chosen: dict[str, Any], given: set[str]) -> Config:
     """Options that were `given` come before the file, and the file before the defaults."""
     from streamfilter.models.parameters import load_parameters
 
-    file = ConfigFile(chosen["config"], run) if chosen["config"] else None
+    file = ConfigFile(chosen["config"]) if chosen["config"] else None
     feeds = file.feeds() if file else ()
     values = chosen | {name: value for name, value in (file.values() if file else {}).items() if name not in given}
     if feeds and (clash := [name for name in FEED_OPTIONS if name in given]):
         raise InputError(f"--{clash[0].replace('_', '-')} cannot go with the [[feed]] in {chosen['config']}")
-    if not (feeds or split_symbols(values["symbols"] or "")):
+    if not (feeds or values["symbols"]):
         if file:
             raise file.error("feed", "is missing: add a [[feed]] with venue and symbols")
         raise InputError("--symbols names no symbol" if "symbols" in given else "give --symbols, or --config")
     feeds = feeds or (
-        FeedConfig(
-            values["feed"], split_symbols(values["symbols"]), values["url"], values["rest_url"], shard=values["shard"]
-        ),
+        FeedConfig(values["feed"], values["symbols"], values["url"], values["rest_url"], shard=values["shard"]),
     )
     parameters = load_parameters(values["params"]) if values["params"] else None
     try:
@@ -85,13 +83,7 @@ def _serve(
 
 
 @click.command()
-@daemon_options.feed
-@options.params
-@options.listen
-@daemon_options.upkeep
-@options.aggregation
-@options.filtering
-@options.false_alarms
+@options.declare(*daemon_options.RUN)
 def run(**chosen: Any) -> None:
     """Filter live feeds and serve the figures over HTTP. SIGHUP reads --config and --params again."""
     _stop_quietly_on_signals()
@@ -119,16 +111,22 @@ def check(path: Path | None, config: Path | None) -> None:
 
 
 @click.command()
-@daemon_options.source
-@click.option(
-    "--to", "broker", type=daemon_options.BROKER_URL, required=True, metavar="URL", help="Such as nats://host:4222."
+@options.declare(*daemon_options.SOURCE)
+@options.declare(
+    Option("broker", daemon_options.BROKER_URL, "Such as nats://host:4222.", "URL", flag="to"), required=True
 )
 @click.option(
     "--shards", type=click.IntRange(1, MOST_SHARDS), default=1, show_default=True, help="As many as there are daemons."
 )
 @click.option("--prefix", default="", help="Put before each symbol, where two venues have the same.")
 def collect(
-    feed: str, symbols: str | None, url: str | None, rest_url: str | None, broker: str, shards: int, prefix: str
+    feed: str,
+    symbols: tuple[str, ...] | None,
+    url: str | None,
+    rest_url: str | None,
+    broker: str,
+    shards: int,
+    prefix: str,
 ) -> None:
     """Publish a feed's trades to NATS JetStream, for daemons that each take a shard with `run --feed nats`."""
     _stop_quietly_on_signals()
@@ -136,9 +134,9 @@ def collect(
     from streamfilter.feeds.broker.collector import Collector
     from streamfilter.feeds.tasks import run_until_signal
 
-    if not (names := split_symbols(symbols or "")):
+    if not symbols:
         raise InputError("give --symbols")
-    if (config := FeedConfig(feed, names, url, rest_url, prefix=prefix)).is_brokered():
+    if (config := FeedConfig(feed, symbols, url, rest_url, prefix=prefix)).is_brokered():
         raise InputError("--feed must be a venue, not the broker")
     run_until_signal(Collector(config, broker, shards).run(), LogLines("text").flush)
 

@@ -9,6 +9,7 @@ import click
 from streamfilter.cli import options
 from streamfilter.core.clock import iso
 from streamfilter.core.errors import InputError
+from streamfilter.core.options import split_symbols
 
 _folder = click.argument("folder", metavar="DIR", type=options.PATH)
 _MOST_SHOWN = 40
@@ -73,7 +74,7 @@ def rollback(folder: Path, version: int | None, symbols: str) -> None:
 
     versions = Versions(state := StateFolder(folder).checked())
     version = versions.latest - 1 if version is None else version
-    request, streams = versions.request_rollback(version, options.split_symbols(symbols))
+    request, streams = versions.request_rollback(version, split_symbols(symbols))
     if not request:
         return display.say(f"Nothing to do: no stream had other parameters at version {version} than it has now.")
     deadline = time.monotonic() + _PATIENCE

@@ -1,7 +1,8 @@
 """Time is integer nanoseconds since 1970, UTC."""
 
 import re
-from datetime import UTC, datetime
+from contextlib import suppress
+from datetime import UTC, date, datetime
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
@@ -40,3 +41,10 @@ def zone(name: str) -> ZoneInfo:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         raise InputError(f"{name!r} is not a time zone such as UTC or America/New_York") from None
+
+
+def parse_date(text: str) -> date:
+    with suppress(ValueError):
+        if 1970 <= (found := date.fromisoformat(text)).year < 2200:
+            return found
+    raise InputError(f"{text!r} is not a date such as 2024-03-28")

@@ -77,7 +77,7 @@ def replay_of(
     reading: Reading,
     warn: Callable[[str], None],
 ) -> FileReplay | JournalReplay:
-    jobs = chosen.pop("jobs") or cores()
+    jobs = chosen.pop("jobs", None) or cores()
     settings, parameters = Settings(**chosen), load_parameters(params) if params else None
     if isinstance(paths, pa.Table) or len(paths) != 1 or not is_state_folder(paths[0]):
         return FileReplay(Source(paths, reading), settings, parameters, jobs)

@@ -1,12 +1,16 @@
 """What a file adapter provides, and what the user can tell it."""
 
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from streamfilter.core.clock import LATEST, SECOND, zone
 from streamfilter.core.errors import InputError
 from streamfilter.core.trades import Trades
+from streamfilter.storage.places import uri_of
 from streamfilter.storage.ticks.inputs import Input
 
 
@@ -30,6 +34,40 @@ class Reading:
     overlap: str = "refuse"  # or "keep"
     rejects: Path | None = None  # where bad rows go; without it they stop the run
     sides: bool = False  # nothing but `read` needs them
+
+
+def take_reading(chosen: dict[str, Any], out: Path | None = None, sides: bool = False) -> Reading:
+    """Removes from parsed options those that only concern reading. The time zone is also a setting, so it stays."""
+    names, timezone = {x.name for x in fields(Reading)} - {"timezone"}, chosen.get("timezone")
+    own = {name: value for name in names if (value := chosen.pop(name, None)) is not None}
+    own |= {
+        name: _instant(flag, own[name], timezone)
+        for name, flag in (("start", "--from"), ("end", "--to"))
+        if name in own
+    }
+    if "start" in own and "end" in own and own["start"] >= own["end"]:
+        raise InputError("--from must be before --to")
+    if chosen.pop("on_error", None) == "skip":
+        own.setdefault("rejects", (out if out and not uri_of(out) else Path()) / "rejects.csv")
+    elif "rejects" in own:
+        raise InputError("--rejects is for the rows that --on-error skip leaves out, so it needs that")
+    return Reading(timezone, sides=sides, **own)
+
+
+def _instant(flag: str, text: str, timezone: str | None) -> int:
+    """A date alone is its beginning for --from, and its end for --to."""
+    fraction = re.search(r"(?<=:\d\d)[.,](\d{1,9})\d*", text)  # Python's stops at microseconds
+    try:
+        moment = datetime.fromisoformat(text.replace(fraction[0], "") if fraction else text)
+        moment += timedelta(days=flag == "--to" and not re.search("[T :]", text))
+        since = (moment if moment.tzinfo else moment.replace(tzinfo=zone(timezone or "UTC"))) - datetime.fromtimestamp(
+            0, UTC
+        )
+    except (ValueError, OverflowError):
+        raise InputError(f"{flag}: {text!r} is not a date or time such as 2024-03-28 or 2024-03-28T14:30Z") from None
+    return min(
+        max(since // timedelta(seconds=1) * SECOND + int(fraction[1].ljust(9, "0") if fraction else 0), 0), LATEST
+    )
 
 
 class Reject(NamedTuple):

@@ -1,0 +1,303 @@
+"""Each option once: the command line, the configuration file and Python's keywords are all read by this table."""
+
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from streamfilter.core.catalogue import JOINT, MODELS
+from streamfilter.core.clock import DAY, parse_date, parse_span, zone
+from streamfilter.core.errors import InputError
+from streamfilter.core.settings import FILTERS, MOST_SECTORS, WARM_UP_ROWS, Settings
+
+_ROLES = ("time", "date", "symbol", "price", "size", "id", "side", "condition")
+
+
+class Option(NamedTuple):
+    key: str  # as a keyword, and in a configuration file
+    parse: Callable[[Any], Any]  # of text, or of all its texts if it repeats; raises ValueError
+    help: str
+    metavar: str | None = None
+    default: Any = None
+    repeats: bool = False
+    field: str = ""  # that takes the value, where it is not `key`
+    flag: str = ""  # where it is not spelt like `key`
+
+    @property
+    def name(self) -> str:
+        return self.field or self.key
+
+    def parsed(self, value: Any) -> Any:
+        """From text, a number, or for an option that repeats a table, in which "*" stands for all."""
+        texts = [value]
+        if isinstance(value, dict) and self.repeats:
+            pairs = ((name, ",".join(map(str, x)) if isinstance(x, list | tuple) else x) for name, x in value.items())
+            texts = [f"{name}={each}".removeprefix("*=") for name, each in pairs]
+        elif isinstance(value, list | tuple) and self.key == "model":
+            texts = list(value)
+        elif isinstance(value, bool) or not isinstance(value, str | Real):
+            raise ValueError(f"must be {'a table, ' * self.repeats}text or a number, not {value!r}")
+        return self.parse(tuple(map(str, texts)) if self.repeats else str(value))
+
+
+def parse_keywords(keywords: dict[str, Any], groups: Iterable[Option]) -> dict[str, Any]:
+    """Those that are not None, parsed, under the names of their fields. `groups` is one such as `REPLAY`."""
+    known, found = {option.key: option for option in groups}, {}
+    for key, value in keywords.items():
+        if value is None:
+            continue
+        if key not in known:
+            raise TypeError(f"unknown option {key!r}; there is: {', '.join(known)}")
+        if key == "symbols" and not isinstance(value, str):
+            value = ",".join(value)
+        elif isinstance(value, date | os.PathLike):
+            value = value.isoformat() if isinstance(value, date) else os.fspath(value)
+        try:
+            found[known[key].name] = known[key].parsed(value)
+        except ValueError as error:
+            raise InputError(f"{key}: {error}") from None
+    return found
+
+
+class OneOf:
+    def __init__(self, *choices: Any) -> None:
+        self.choices = {str(choice): choice for choice in choices}
+
+    def __call__(self, text: str) -> Any:
+        if text not in self.choices:
+            raise ValueError(f"{text!r} is not one of {', '.join(map(repr, self.choices))}.")
+        return self.choices[text]
+
+
+@dataclass(frozen=True)
+class Between:
+    least: int
+    most: int
+
+    def __call__(self, text: str) -> int:
+        if not self.least <= (found := _number(text, int, "integer range")) <= self.most:
+            raise ValueError(f"{found} is not in the range {self.least}<=x<={self.most}.")
+        return int(found)
+
+
+def _number(text: str, kind: type = float, called: str = "float") -> Any:
+    try:
+        return kind(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is not a valid {called}.") from None
+
+
+def split_symbols(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip())
+
+
+def _ticks(texts: Sequence[str]) -> dict[str | None, float]:
+    ticks: dict[str | None, float] = {}
+    for text in texts:
+        symbol, _, size = text.rpartition("=")
+        top, _, bottom = size.partition("/")
+        try:
+            tick = float(top) / float(bottom or 1)
+        except (ValueError, ZeroDivisionError):
+            tick = math.nan
+        if not 1e-30 < tick < 1e30:
+            raise ValueError(f"{text!r} is not a tick size such as 0.01, 1/32 or IBM=0.01")
+        ticks[symbol or None] = tick
+    return ticks
+
+
+def _sectors(texts: Sequence[str]) -> dict[str, str]:
+    sectors: dict[str, str] = {}
+    for text in texts:
+        name, _, members = (part.strip() for part in text.partition("="))
+        if not name or not (symbols := split_symbols(members)):
+            raise ValueError(f"{text!r} is not a sector such as banks=BAC,JPM")
+        for symbol in symbols:
+            if sectors.setdefault(symbol, name) != name:
+                raise ValueError(f"{symbol} is in two sectors, {sectors[symbol]!r} and {name!r}")
+    sizes = Counter(sectors.values())
+    if len(sizes) > MOST_SECTORS:
+        raise ValueError(f"there can be at most {MOST_SECTORS} sectors, not {len(sizes)}")
+    if lone := [name for name, size in sizes.items() if size < 2]:
+        raise ValueError(f"sector {lone[0]!r} needs at least two symbols")
+    return sectors
+
+
+def _columns(texts: Sequence[str]) -> dict[str, str]:
+    columns = {}
+    for part in (part for text in texts for part in re.split(r",(?=\s*\w+\s*=)", text)):
+        role, _, name = (each.strip() for each in part.partition("="))
+        if role.lower() not in _ROLES or not name:
+            raise ValueError(f"{part!r} is not a pair such as price=px or time=1, for one of {', '.join(_ROLES)}")
+        columns[role.lower()] = name
+    return columns
+
+
+def _session(text: str) -> str:
+    from streamfilter.core.calendar import EXTENDED, Calendar  # it needs numpy, for which --help should not wait
+
+    try:
+        return text if text == EXTENDED else Calendar(session=text).session
+    except ValueError:
+        raise ValueError(f"{text!r} is not a session such as 09:30-16:00, 24h or {EXTENDED}") from None
+
+
+def _exchange(text: str) -> str:
+    from streamfilter.core.calendar import NO_EXCHANGE
+    from streamfilter.core.exchanges import find_exchange
+
+    return NO_EXCHANGE if text.lower() == NO_EXCHANGE else find_exchange(text).code
+
+
+def model_names(field: str, known: list[str], purpose: str) -> Option:
+    def parse(texts: Sequence[str]) -> tuple[str, ...]:
+        names = tuple(dict.fromkeys(name.lower() for text in texts for name in split_symbols(text)))
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(f"{unknown[0]!r} is not one of {', '.join(known)}")
+        return names
+
+    text = f"Of {', '.join(known)}. Repeatable, or with commas. {purpose}"
+    return Option("model", parse, text, "NAME", repeats=True, field=field)
+
+
+def _setting(key: str, parse: Callable[[str], Any], text: str, metavar: str | None = None) -> Option:
+    return Option(key, parse, text, metavar, getattr(Settings, key))
+
+
+JOBS = Option("jobs", Between(1, 1024), "Cores to work on.  [default: all]")
+PARAMS = Option("params", Path, "Parameter file from `fit`. Without it, models warm up on the data.")
+SEED = _setting("seed", Between(0, 2**63 - 1), "Seed of all random numbers.")
+MAX_SIGMA = _setting(
+    "max_sigma", _number, "Limit on the fitted sigma of durations, so that intensity does not chase bursts.", "FLOAT"
+)
+FALSE_ALARMS = _setting(
+    "false_alarms", _number, "Events that chance alone may raise, for each symbol in 24 hours of trading.", "N"
+)
+READING = (
+    Option("symbols", split_symbols, "Only these.", "A,B,..."),
+    # These two stay text until the time zone is known.
+    Option("start", str, "Only trades from this date or time on, in --timezone or UTC.", "TIME", flag="from"),
+    Option("end", str, "Only trades before this time, or up to the end of this date.", "TIME", flag="to"),
+    Option(
+        "format",
+        str,
+        "If it is not recognised: binance, bybit, databento, freqtrade, kraken, lean, lobster, taq, tardis, "
+        "tsay, or csv for any table by its headings.",
+        "NAME",
+    ),
+    Option(
+        "columns",
+        _columns,
+        f"By heading, by position from 1, or none. The roles are {', '.join(_ROLES)}.",
+        "ROLE=COLUMN,...",
+        repeats=True,
+    ),
+    Option("name", str, "Of files without a symbol column.  [default: from the file's name]", "SYMBOL"),
+    Option(
+        "date",
+        lambda text: (parse_date(text) - date(1970, 1, 1)).days * DAY,
+        "Of files with only the time of day.  [default: from the file's name]",
+        "DATE",
+    ),
+    Option("date_order", OneOf("dmy", "mdy"), "Of dates such as 01/02/2024."),
+    Option("decimal", OneOf(".", ","), "The decimal mark, where numbers such as 1,234 do not show it."),
+    Option(
+        "repeated_hour",
+        OneOf("first", "second", "in-order"),
+        "Which is meant by a local time that occurs twice; in-order goes by where the rows step back.",
+    ),
+    Option(
+        "overlap",
+        OneOf("refuse", "keep"),
+        "Files that cover the same time, where ids cannot tell copies.",
+        default="refuse",
+    ),
+    Option(
+        "on_error", OneOf("stop", "skip"), "At a bad row. Skip counts it, and writes it to --rejects.", default="stop"
+    ),
+    Option("rejects", Path, "[default: rejects.csv, in replay's --out or here]", "FILE"),
+)
+AGGREGATION = (
+    Option(
+        "tick", _ticks, "Tick size, if not to be inferred. Repeatable.", "[SYMBOL=]SIZE", repeats=True, field="ticks"
+    ),
+    _setting("bin", parse_span, "Width of a count's bin.  [default: 60s]", "SPAN"),
+    _setting("tick_bin", parse_span, "Width of a tick change's bin.  [default: 1s]", "SPAN"),
+    _setting(
+        "timezone", lambda name: zone(name).key, "Zone of --session, and of times written without an offset.", "ZONE"
+    ),
+    _setting(
+        "session",
+        _session,
+        "Trading hours; other trades are dropped. Extended is US stocks with pre- and post-market.",
+        "HH:MM-HH:MM|24h|extended",
+    ),
+    Option(
+        "calendar",
+        _exchange,
+        "Exchange whose hours, holidays and half days apply, such as XNYS, XLON or XTKS.",
+        "NAME|none",
+        field="exchange",
+    ),
+    _setting(
+        "conditions",
+        OneOf("regular", "all"),
+        "Sale conditions to keep. Regular leaves out auctions and prints away from the current market.",
+    ),
+    _setting(
+        "merge",
+        parse_span,
+        "Trades this soon after an event's first join it, such as 50us.  [default: only equal timestamps]",
+        "SPAN",
+    ),
+    _setting("max_gap", parse_span, "A longer silence is missing data.  [default: adapts, 30m to 6h]", "SPAN"),
+)
+FACTORS = (
+    _setting(
+        "counts",
+        OneOf("own", "factor"),
+        "A model of counts for each symbol, or one of all that splits intensity into market, sector and own "
+        "parts.  [default: factor if --params has one or --sector is given]",
+    ),
+    Option(
+        "sector",
+        _sectors,
+        "Symbols that share a sector factor. Repeatable.",
+        "NAME=A,B,...",
+        repeats=True,
+        field="sectors",
+    ),
+)
+MODEL_CHOICE = (
+    _setting(
+        "models",
+        OneOf("auto", "adaptive", "plain"),
+        "The models to fit: adaptive mixtures, the papers' plain ones, or for each stream whichever forecasts better.",
+    ),
+    model_names("model", [*MODELS, *JOINT], "It takes the place of --models for its stream."),
+)
+FILTERING = (
+    *MODEL_CHOICE,
+    _setting("method", OneOf(*FILTERS), "The filter."),
+    _setting("particles", Between(2, 2**22), "For --method particle or guided."),
+    _setting(
+        "warm_up_rows",
+        OneOf(*WARM_UP_ROWS),
+        "Observations of each stream that are kept for warm-up fits.  [default: 4096; in a daemon with over "
+        "1,024 symbols, fewer]",
+    ),
+    *FACTORS,
+    MAX_SIGMA,
+    SEED,
+)
+
+# The keywords of `read`, `replay` and `Engine`.
+READ = (*READING, *AGGREGATION)
+REPLAY = (PARAMS, *READ, *FILTERING, FALSE_ALARMS, JOBS)
+ENGINE = tuple(option for option in REPLAY if option not in READING)
