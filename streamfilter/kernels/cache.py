@@ -20,6 +20,7 @@ import numba
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
 from streamfilter.core.cache import cache_folder
 
@@ -70,10 +71,12 @@ class CodeCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """None where the file is missing or damaged, and the kernel is then compiled."""
-        context.refresh()
         with suppress(OSError, zlib.error):
             if path := self._path(signature, context.codegen()):
-                return CompileResult._rebuild(context, *pickle.loads(zlib.decompress(path.read_bytes())))
+                stored = zlib.decompress(path.read_bytes())
+                if b"NRT_" in stored:  # it may call numba's runtime; all else that a compile loads is not needed
+                    rtsys.initialize(context)
+                return CompileResult._rebuild(context, *pickle.loads(stored))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

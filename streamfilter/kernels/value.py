@@ -1,6 +1,7 @@
 """An LLVM scalar or vector with Python's operators: arithmetic on it emits instructions."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ def _comparison(symbol: str) -> Callable[[Any, Any], Any]:
         return Value(self.builder, emit(symbol, left.ir, right.ir))
 
     return apply
+
+
+@cache
+def _vector(element: ir.Type, numbers: tuple[Any, ...]) -> ir.Constant:
+    """Made once, since llvmlite builds and spells out an object for each lane."""
+    return ir.Constant(ir.VectorType(element, len(numbers)), [number + 0 for number in numbers])  # −0 is 0's key
 
 
 class Value:
@@ -77,12 +84,14 @@ class Value:
         """A scalar repeated in every lane."""
         if self.wide:
             return self
+        if isinstance(self.ir, ir.Constant):
+            return Value(self.builder, _vector(self.element, (self.ir.constant,) * WIDTH))
         empty = ir.Constant(ir.VectorType(self.element, WIDTH), ir.Undefined)
         return Value(self.builder, self.builder.insert_element(empty, self.ir, U32(0))).shuffle([0] * WIDTH)
 
     def shuffle(self, order: list[int], more: "Value | None" = None) -> "Value":
         """The lanes of `more` are numbered after this value's."""
-        mask = ir.Constant(ir.VectorType(U32, len(order)), order)
+        mask = _vector(U32, tuple(order))
         return Value(self.builder, self.builder.shuffle_vector(self.ir, (self if more is None else more).ir, mask))
 
     def lane(self, index: int) -> "Value":
@@ -90,7 +99,7 @@ class Value:
 
     def constants(self, numbers: Any, element: ir.Type = F64) -> "Value":
         """A vector of known numbers, for use beside this value."""
-        return Value(self.builder, ir.Constant(ir.VectorType(element, WIDTH), np.asarray(numbers).tolist()))
+        return Value(self.builder, _vector(element, tuple(np.asarray(numbers).tolist())))
 
     def intrinsic(self, name: str, *others: Any) -> "Value":
         """Call an LLVM intrinsic whose arguments and result share one type."""
