@@ -52,3 +52,12 @@ def restored(fresh: Any, stored: Any) -> Any:
     else:
         return stored
     return fresh
+
+
+def restore_arrays(fresh: dict[str, np.ndarray], stored: dict[str, np.ndarray]) -> None:
+    """Kernels do not check bounds, so the shapes must hold. A field that is not stored keeps its fresh value."""
+    for name, array in fresh.items():
+        if array.shape != stored[name].shape:
+            raise ValueError(f"{name} of shape {stored[name].shape} in place of {array.shape}")
+        for field in set(array.dtype.names) & set(stored[name].dtype.names or ()) if array.dtype.names else [...]:
+            array[field] = stored[name][field]

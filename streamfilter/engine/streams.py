@@ -88,7 +88,7 @@ class Stream(Saved):
         """The effective sample size as a share of the particles, if there are any."""
         if self._filter.method == "eis":
             return None
-        weights = self._filter._state.weights.astype(float)
+        weights = self._filter._inner.cloud.weights.astype(float)
         return float(weights.sum() ** 2 / (weights @ weights) / self._settings.particles)
 
     def snapshot(self) -> Tree:

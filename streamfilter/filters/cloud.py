@@ -38,9 +38,6 @@ class Cloud(NamedTuple):
     cells: np.ndarray  # room for sorting
 
 
-SCRATCH = ("spare", "parents", "cells")  # nothing in these outlasts an event
-
-
 def start_particles(process: Process, count: int) -> Cloud:
     dimension, padded = len(process.level), -(-count // (4 * WIDTH)) * 4 * WIDTH
     real = np.arange(padded) < count

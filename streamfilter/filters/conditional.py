@@ -1,17 +1,14 @@
 """The filter of durations whose expectation ψ follows from the earlier ones."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.filters.online import Filter
+from streamfilter.filters.algorithms import algorithm
 from streamfilter.filters.rows import COLUMNS
 from streamfilter.kernels.jit import kernel, step
 from streamfilter.kernels.random import Key
-
-if TYPE_CHECKING:
-    from streamfilter.models.durations.acd import ConditionalDurations
 
 _LEAST_SHARE = 1e-9  # of the mean: two components do not keep ψ positive by themselves
 _MOST_UNSEEN = 2**16  # durations that a gap is walked through
@@ -44,32 +41,45 @@ def _expected(recursion: Recursion, lags: np.ndarray) -> float:
     return max(recursion.mean + lags[0], _LEAST_SHARE * recursion.mean)
 
 
+@step
+def _follow(recursion: Recursion, lags: np.ndarray, y: float, steps: int, is_error: bool) -> tuple[float, float]:
+    """ψ before a duration and after it."""
+    expected = 0.0
+    for to_come in range(min(steps, _MOST_UNSEEN) - 1, -1, -1):
+        excess, expected = lags[0], _expected(recursion, lags)
+        surprise = 0.0 if to_come or math.isnan(y) else y * (expected if is_error else 1.0) - expected
+        for i in range(len(recursion.own)):
+            lags[i] = lags[i + 1] + recursion.own[i] * excess + recursion.surprises[i] * surprise
+    return expected, _expected(recursion, lags)
+
+
 @kernel
 def _recur(
     recursion: Recursion, lags: np.ndarray, ys: np.ndarray, steps: np.ndarray, are_errors: bool, out: np.ndarray
 ) -> None:
     for t in range(len(ys)):
-        for to_come in range(min(steps[t], _MOST_UNSEEN) - 1, -1, -1):
-            excess, expected = lags[0], _expected(recursion, lags)
-            surprise = 0.0 if to_come or math.isnan(ys[t]) else ys[t] * (expected if are_errors else 1.0) - expected
-            for i in range(len(recursion.own)):
-                lags[i] = lags[i + 1] + recursion.own[i] * excess + recursion.surprises[i] * surprise
-            out[0, t], out[1, t] = expected, _expected(recursion, lags)
+        out[0, t], out[1, t] = _follow(recursion, lags, ys[t], steps[t], are_errors)
 
 
-class ConditionalFilter(Filter):
-    """Nothing is latent, so every method is the same. The state is the log scale of the next duration."""
+@algorithm
+class Conditional(NamedTuple):
+    """Nothing is latent: the inner filter has a still state, shifted by log ψ. The row's state is the log scale of the
+    next duration."""
 
-    _IS_PLAIN = False
+    recursion: Recursion
+    carry: np.ndarray  # the recursion's lags
+    shift: np.ndarray = np.zeros(1)
+    row: np.ndarray = np.zeros((len(COLUMNS) + 1, 1))
+    inner: Any = None
 
-    def __init__(self, model: "ConditionalDurations", method: str, particles: int, key: Key, events: int) -> None:
-        super().__init__(model, "eis" if method in ("particle", "guided") else method, particles, key, events)
-        self._recursion = model._recursion()
-        self._carry = self._recursion.start()
-
-    def _advance(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        before, after = self._recursion.run(self._carry, ys, steps, offsets)
-        unit = self._density.unit_mean
-        out = super()._advance(ys, steps, np.log(before / unit) + offsets)
-        out[_STATE_MEAN], out[_STATE_MEAN + 1], out[-1] = np.log(after / unit), 0.0, np.exp(-offsets) / after
-        return out
+    def run(self, key: Key, event: int, ys: Any, steps: Any, offsets: Any, out: Any) -> int:
+        unit = self.inner.density.unit_mean
+        for t in range(len(ys)):
+            before, after = _follow(self.recursion, self.carry, ys[t] * math.exp(-offsets[t]), steps[t], False)
+            self.shift[0] = math.log(before / unit) + offsets[t]
+            event = self.inner.run(key, event, ys[t : t + 1], steps[t : t + 1], self.shift, self.row)
+            for column in range(_STATE_MEAN):
+                out[column, t] = self.row[column, 0]
+            out[_STATE_MEAN, t], out[_STATE_MEAN + 1, t] = math.log(after / unit), 0.0
+            out[_STATE_MEAN + 2, t] = math.exp(-offsets[t]) / after
+        return event

@@ -149,7 +149,7 @@ def predicted_below(density: Density, seen: Any, centre: Matrix, root: Matrix, n
     return below
 
 
-@kernel
+@step
 def run_eis(
     density: Any,
     process: Process,
@@ -213,7 +213,3 @@ def eis_loglik(density: Density, process: Process, ys: np.ndarray, steps: np.nda
         mean, covariance = conditioned(mean, covariance, root, u_mean, u_covariance)
         loglik += logscore
     return loglik
-
-
-def start_eis(process: Process) -> tuple[np.ndarray, ...]:
-    return np.zeros(len(process.level)), np.array(process.stationary)

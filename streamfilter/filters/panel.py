@@ -1,14 +1,11 @@
 """The filter of a league: one-step EIS on each match's signal, which then corrects all strengths."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from streamfilter.filters.online import Filter
 from streamfilter.kernels.random import Key
-
-if TYPE_CHECKING:
-    from streamfilter.models.ticks.panel_skellam import PanelSkellam
 
 _NO_STEP = np.zeros(1, np.int64)
 
@@ -16,10 +13,9 @@ _NO_STEP = np.zeros(1, np.int64)
 class PanelFilter(Filter):
     """It goes through the model's matches in their order."""
 
-    model: "PanelSkellam"
-    _IS_PLAIN = False
+    _IS_COMPILED = False
 
-    def __init__(self, model: "PanelSkellam", method: str, particles: int, key: Key, events: int) -> None:
+    def __init__(self, model: Any, method: str, particles: int, key: Key, events: int) -> None:
         super().__init__(model, method, particles, key, events)
         self._league = model._strengths(np.arange(len(model.home)))
         self._mean, self._covariance, self._played = np.zeros(len(self._league.phi)), self._league.stationary, 0
@@ -28,15 +24,16 @@ class PanelFilter(Filter):
         matches, league, out = self._played + steps.cumsum() - 1, self._league, np.empty((len(self._columns), len(ys)))
         if len(ys) and matches[-1] >= len(league.home):
             self.model._strengths(matches)  # which refuses
+        state = self._moments
         for t, match in enumerate(matches.tolist()):
             if rounds := league.rounds[match] - league.rounds[max(self._played - 1, 0)]:
                 self._mean, self._covariance = league.moved(self._mean, self._covariance, rounds)
             loadings = league.loadings(slice(match, match + 1))
             cross = self._covariance @ loadings.T
             signal, spread = league.level[match] + loadings @ self._mean, loadings @ cross
-            self._state = signal.copy(), spread.copy()
+            state.mean[:], state.covariance[:] = signal, spread
             out[:, t : t + 1] = super()._advance(ys[t : t + 1], _NO_STEP, offsets[t : t + 1])
             gain, self._played = cross @ np.linalg.pinv(spread, hermitian=True), match + 1
-            self._mean = self._mean + gain @ (self._state[0] - signal)
-            self._covariance = self._covariance + gain @ (self._state[1] - spread) @ gain.T
+            self._mean = self._mean + gain @ (state.mean - signal)
+            self._covariance = self._covariance + gain @ (state.covariance - spread) @ gain.T
         return out

@@ -17,7 +17,7 @@ from streamfilter.filters.eis import assimilate
 from streamfilter.filters.quadrature import standard_points
 from streamfilter.filters.rows import record
 from streamfilter.kernels.elementary import exp, log
-from streamfilter.kernels.jit import kernel, step
+from streamfilter.kernels.jit import step
 from streamfilter.kernels.lanes import at_least, at_most, filled, largest, load, single, store, total, where
 from streamfilter.kernels.matrix import (
     add_to_last,
@@ -164,7 +164,7 @@ def _summarise(density: Density, centre: Matrix, cloud: Cloud, peak: float, orig
     return mass, mass * mass / total(squares), _moments(sums, products, mass), total(gauges) * (1.0 / mass)
 
 
-@kernel
+@step
 def run_particles(
     density: Any,
     process: Process,

@@ -1,43 +1,47 @@
 """Silence is information: the intensity, given that nothing has traded since the last row."""
 
 import math
-from collections.abc import Callable
+import threading
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from streamfilter.filters.eis import run_eis
+from streamfilter.filters.algorithms import block_of, code_of, start_filter
 from streamfilter.filters.rows import COLUMNS
-from streamfilter.kernels.jit import entry_point
 from streamfilter.statespace.process import Process
 
 # The state may have jumped. Without this, a narrow state would deny a halt for as long as it lasted.
 _JUMP_CHANCE, _JUMP_SD = 1e-4, 2.0
-_WAITS_REMEMBERED = 10
 _LOGSCORE = COLUMNS.index("logscore")
-_STILL = Process.scalar(0.0, 1.0, 1.0)
-_CODE: dict[type, Callable[..., None]] = {}  # by density: finding the arguments' types costs more than the update
+_STILL, _NO_STEP = Process.scalar(0.0, 1.0, 1.0), np.zeros(1, np.int64)
+
+
+@lru_cache(maxsize=2**14)
+def _filter_of(kind: type, density: Any, process: Process, thread: int) -> tuple[Any, Any]:
+    return (block := block_of(start_filter("eis", density, process))), code_of(block.tree).function
+
+
+def updated(density: Any, process: Process, mean: float, variance: float, *run: np.ndarray) -> tuple[float, float]:
+    """The last log score and intensity of an EIS filter that starts in this scalar state."""
+    block, code = _filter_of(type(density), density, process, threading.get_ident())
+    state, out = block.tree[1], np.empty((len(COLUMNS) + 1, len(run[0])))
+    state.mean[0], state.covariance[0, 0] = mean, variance
+    code(block.address, *run, out)
+    return out.item(_LOGSCORE, -1), out.item(-1)
 
 
 def intensity_after_silence(density: Any, y: float, exposure: float, mean: float, sd: float, offset: float) -> float:
     """One EIS update of a copy of the log scale, by an observation that says: nothing for this long."""
-    ys, steps, offsets = np.array([y], float), np.zeros(1, np.int64), np.array([offset + math.log(exposure)])
-    out, outcomes = np.empty((len(COLUMNS) + 1, 1)), []
-    for chance, variance in ((1 - _JUMP_CHANCE, sd**2), (_JUMP_CHANCE, sd**2 + _JUMP_SD**2)):
-        state = np.array([mean], float), np.array(variance, float, ndmin=2)
-        arguments = density, _STILL, state, (0, 0), 0, ys, steps, offsets, out
-        if type(density) not in _CODE:
-            _CODE[type(density)] = entry_point(run_eis, *arguments)
-        _CODE[type(density)](*arguments)
-        outcomes.append((math.log(chance) + out.item(_LOGSCORE), out.item(-1)))
-    (steady_weight, steady), (jump_weight, jumped) = outcomes
-    jump_share = 0.5 + 0.5 * math.tanh(0.5 * (jump_weight - steady_weight))  # the logistic, without overflow
-    return float((1 - jump_share) * steady + jump_share * jumped) / exposure
+    run = np.array([y], float), _NO_STEP, np.array([offset + math.log(exposure)])
+    steady_score, steady = updated(density, _STILL, mean, sd**2, *run)
+    jump_score, jumped = updated(density, _STILL, mean, sd**2 + _JUMP_SD**2, *run)
+    log_odds = jump_score - steady_score + math.log(_JUMP_CHANCE / (1 - _JUMP_CHANCE))
+    jump_share = 0.5 + 0.5 * math.tanh(0.5 * log_odds)  # the logistic, without overflow
+    return ((1 - jump_share) * steady + jump_share * jumped) / exposure
 
 
-def faded(intensity: float, silence: float, bin_width: float | None) -> float:
+def faded(intensity: Any, silence: Any, bin_width: float | None) -> Any:
     """For the adaptive models, whose state is made to shrug off one long wait: the silence enters the mean of the
     last ten waits, or lengthens the last bin."""
-    if bin_width:
-        return intensity / (1 + silence / bin_width)
-    return intensity / (1 + max(silence * intensity - 1, 0) / _WAITS_REMEMBERED)
+    return intensity / (1 + (silence / bin_width if bin_width else np.maximum(silence * intensity - 1, 0) / 10))

@@ -12,9 +12,9 @@ import pytest
 from scipy import special, stats
 
 import streamfilter as sf
-from streamfilter.filters.eis import run_eis
-from streamfilter.filters.particle import run_particles
+from streamfilter.filters.algorithms import _run
 from streamfilter.kernels import elementary, random
+from streamfilter.kernels.blocks import code_for
 from streamfilter.kernels.lanes import load, store
 from streamfilter.kernels.sorting import sort_lanes
 
@@ -104,12 +104,10 @@ def test_normals_are_standard_and_independent_across_lanes_and_events():
     ],
     ids=repr,
 )
-@pytest.mark.parametrize(("method", "kernel"), [("eis", run_eis), ("particle", run_particles)])
-def test_filters_compile_to_packed_instructions(model, method, kernel):
-    f = model.filter(method)
-    fresh = numba.njit(kernel.py_func, error_model="numpy")  # cached code cannot be inspected
-    run = np.ones(1), np.ones(1, int), np.zeros(1), np.empty((11, 1)), *[None] * (method == "particle")
-    fresh(f._density, f._process, f._state, f._key, 0, *run)
+@pytest.mark.parametrize("method", ["eis", "particle"])
+def test_filters_compile_to_packed_instructions(model, method):
+    fresh = numba.njit(_run.py_func, error_model="numpy", _nrt=False)  # cached code cannot be inspected
+    code_for(fresh, model.filter(method)._block.tree, np.ones(1), np.ones(1, int), np.zeros(1), np.empty((11, 1)))
     assembly = fresh.inspect_asm(fresh.signatures[0])
     packed, scalar = (len(re.findall(rf"\tv?(?:mul|fmadd\d+){kind}[sd]\b", assembly)) for kind in "ps")
     assert packed > max(scalar, 50)
@@ -118,15 +116,15 @@ def test_filters_compile_to_packed_instructions(model, method, kernel):
 
 def test_new_parameter_values_compile_nothing():
     sf.SCD(0.0, 0.9, 0.1, 1.0).filter().update(1.0)
-    compiled = len(run_eis.signatures)
+    compiled = len(_run.signatures)
     sf.SCD(1, np.float32(0.5), 0, 2).filter(seed=2**40).run(np.arange(1, 9)[::2])
-    assert len(run_eis.signatures) == compiled
+    assert len(_run.signatures) == compiled
 
 
 def test_a_second_process_loads_the_compiled_code():
     sf.SCD(0.0, 0.9, 0.1).filter().update(1.0)
     program = (
-        "import streamfilter as sf; from streamfilter.filters.eis import run_eis as k;"
+        "import streamfilter as sf; from streamfilter.filters.algorithms import _run as k;"
         "sf.SCD(0, .5, .2).filter().update(1); print(len(k.stats.cache_hits), len(k.stats.cache_misses))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["1", "0"]

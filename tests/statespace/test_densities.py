@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import streamfilter as sf
+from streamfilter.filters.algorithms import block_of, start_filter
 
 QUANTILES = [1e-9, 1e-4, 0.01, 0.2, 0.45, 0.5, 0.55, 0.8, 0.99, 0.9999, 1 - 1e-9]
 
@@ -19,6 +20,13 @@ def assert_matches(model, ys, log_probabilities, below, mean, variance, cdf_erro
     uniforms = sf.Counts(0, 0, 0).filter().run(np.zeros(len(ys))).pit * np.e
     expected = below + (0 if isinstance(model, sf.SCD) else uniforms * np.exp(log_probabilities))
     np.testing.assert_allclose(rows.pit, expected, rtol=0, atol=cdf_error)
+
+
+def filter_with(model, **process):
+    """A filter whose process has fields that no parameters could give it."""
+    f = model.filter()
+    f._block = block_of(start_filter("eis", model._density(), model._process()._replace(**process)))
+    return f
 
 
 @pytest.mark.parametrize("shape", [0.3, 0.97, 1.0, 4.0])
@@ -59,8 +67,7 @@ def test_skellam_with_unequal_rates_equals_the_convolution_of_two_poissons(up, d
         stats.poisson.logpmf(downs, down) + stats.poisson.logpmf(ys + downs, up), axis=0
     )
     below = (stats.poisson.pmf(downs, down) * stats.poisson.cdf(ys - 1 + downs, up)).sum(axis=0)
-    f = sf.Skellam(0, 0, 0).filter()
-    f._process = f._process._replace(level=(np.log(up / down).item() / 2, np.log(up * down).item() / 2))
+    f = filter_with(sf.Skellam(0, 0, 0), level=(np.log(up / down).item() / 2, np.log(up * down).item() / 2))
     rows = f.run(ys)
     np.testing.assert_allclose(rows.logscore, log_probabilities, atol=1e-6)
     assert np.all(np.abs(rows.pit - below - np.exp(log_probabilities) / 2) < np.exp(log_probabilities) / 2 + 1e-4)
@@ -68,8 +75,7 @@ def test_skellam_with_unequal_rates_equals_the_convolution_of_two_poissons(up, d
 
 def test_skellam_keeps_its_log_probability_for_a_change_of_a_million_ticks():
     expected = -2 - special.gammaln(1e6 + 1) + np.log1p(1 / (1e6 + 1))
-    f = sf.Skellam(0, 0, 0).filter()
-    f._process = f._process._replace(stationary=((1e-30, 0.0), (0.0, 1e-30)))
+    f = filter_with(sf.Skellam(0, 0, 0), stationary=((1e-30, 0.0), (0.0, 1e-30)))
     assert f.run([np.nan, 1e6]).logscore[1] == pytest.approx(expected, rel=1e-12)
 
 
@@ -80,8 +86,7 @@ def test_skellam_at_bessel_orders_in_the_thousands(order, rate):
     peak = (np.hypot(order, 2 * rate) - order) / 2
     k = np.arange(max(int(peak - 12 * peak**0.5), 0), int(peak + 12 * peak**0.5 + 50))
     terms = stats.poisson.logpmf(k, rate) + stats.poisson.logpmf(k + order, rate)
-    f = sf.Skellam(np.log(rate), 0, 0, shared=True).filter()
-    f._process = f._process._replace(stationary=((1e-30,),))
+    f = filter_with(sf.Skellam(np.log(rate), 0, 0, shared=True), stationary=((1e-30,),))
     np.testing.assert_allclose(
         f.run([np.nan, order, -order]).logscore[1:], special.logsumexp(terms), rtol=1e-9, atol=1e-5
     )
@@ -110,8 +115,7 @@ def test_silence_under_gamma_errors_updates_the_state_by_its_survival(shape, wai
 def test_a_transfer_keeps_a_proper_law_whose_draws_and_moments_agree(up, down, transfer):
     model, ys = sf.Skellam(0, 0, 0, 0.2, transfer=transfer), np.arange(-70.0, 71.0)
     state = np.log([up / down, up * down]) / 2
-    f = model.filter()
-    f._process = f._process._replace(level=tuple(state.tolist()))
+    f = filter_with(model, level=tuple(state.tolist()))
     rows = f.run(ys)
     shares, plain = np.exp(rows.logscore), 0.8 * stats.skellam.pmf(ys, up, down)
     np.testing.assert_allclose(shares[np.abs(ys) > 1], plain[np.abs(ys) > 1], atol=1e-8)

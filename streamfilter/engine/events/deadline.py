@@ -3,6 +3,7 @@
 import math
 
 from streamfilter.core.clock import SECOND
+from streamfilter.filters.algorithms import as_eis, block_of, code_of, run_block
 from streamfilter.filters.online import Filter
 
 _GRAIN = SECOND // 1000
@@ -22,8 +23,12 @@ class Deadline:
         """The shortest wait that is too long, if `wait` is longer still."""
         while self._usual * _GRAIN < wait and self._too_long - self._usual > max(self._usual // _PRECISION, 1):
             middle = max(math.isqrt(max(self._usual, 1) * self._too_long), self._usual + 1)
-            if self._filter._chance_of_longer(middle * _GRAIN / SECOND, self._offset) <= self._level:
+            if self._chance_of_longer(middle * _GRAIN / SECOND) <= self._level:
                 self._too_long = middle
             else:
                 self._usual = middle
         return self._too_long * _GRAIN if self._too_long < self._never and self._too_long * _GRAIN < wait else None
+
+    def _chance_of_longer(self, wait: float) -> float:
+        twin = block_of(as_eis(self._filter._block.tree[1]))
+        return 1.0 - run_block(twin, code_of(twin.tree), [wait], [1], [self._offset], 9).item(4)

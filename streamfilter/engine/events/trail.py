@@ -1,5 +1,6 @@
 """A filter's recent past, from which it can be had again as it was after any of its latest rows."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Trail:
 
     def _run_part(self, running: Filter, run: tuple[np.ndarray, ...]) -> np.ndarray:
         if self.refitted or self._rows - self._legs[-1].first >= _MOST_ROWS or len(self._legs[-1].runs) >= _MOST_RUNS:
-            self._legs.append(_Leg(self._rows, running._copy(), self._offset, []))
+            self._legs.append(_Leg(self._rows, copy(running), self._offset, []))
         self._legs[-1].runs.append(run)
         self._rows, self._offset = self._rows + len(run[0]), run[2].item(-1)
         return running._advance(*run)
@@ -44,7 +45,7 @@ class Trail:
     def resume(self, running: Filter, offset: float) -> None:
         """Start from this filter, whose last row had this offset."""
         self._filter, self._offset = running, offset
-        self._legs = [_Leg(self._rows, running._copy(), offset, [])]
+        self._legs = [_Leg(self._rows, copy(running), offset, [])]
 
     def latest(self) -> tuple[Filter, float]:
         """The running filter itself, and the offset of its last row."""
@@ -55,7 +56,7 @@ class Trail:
         """What `latest` would have given just before this row of the last run."""
         count = self._rows_before + row
         leg = next((leg for leg in reversed(self._legs) if leg.first < count), self._legs[0])
-        again = leg.filter._copy()
+        again = copy(leg.filter)
         if count == leg.first:
             return again, leg.offset
         values, steps, offsets = (np.concatenate(column)[: count - leg.first] for column in zip(*leg.runs, strict=True))

@@ -5,16 +5,16 @@ the chance of moving from it to the path's next state. The clouds are not all ke
 """
 
 import math
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
 from streamfilter.core.errors import InputError
-from streamfilter.filters.cloud import WEIGHTLESS, start_particles
-from streamfilter.filters.particle import run_particles
+from streamfilter.filters.algorithms import block_of, code_of, run_block, start_filter
+from streamfilter.filters.cloud import WEIGHTLESS
 from streamfilter.inference.estimable import Setting
 from streamfilter.inference.likelihood.sites import Marginals
+from streamfilter.kernels.blocks import Block
 from streamfilter.kernels.elementary import exp
 from streamfilter.kernels.jit import kernel
 from streamfilter.kernels.lanes import at_least, filled, largest, load, store, total
@@ -67,23 +67,24 @@ def smooth_by_particles(
         raise InputError("the particle smoother needs a state of one or two dimensions")
     key, backwards, seen = make_key(seed), make_key(seed, "back"), len(process.signal)
 
-    def advance(cloud: Any, rows: slice) -> Any:
-        run = sample.values[rows], sample.steps[rows], offsets[rows]
-        run_particles(
-            densities.kind, process, cloud, key, rows.start, *run, np.empty((_MOST_COLUMNS, len(run[0]))), True
-        )
-        return cloud
+    def advance(block: Block, rows: slice) -> Block:
+        run_block(block, code, sample.values[rows], sample.steps[rows], offsets[rows], _MOST_COLUMNS)
+        return block
 
-    stretch, clouds = math.isqrt(length) + 1, [start_particles(process, particles)]
+    stretch, blocks = (
+        math.isqrt(length) + 1,
+        [block_of(start_filter("guided", densities.kind, process, particles), key)],
+    )
+    code = code_of(blocks[0].tree)
     for start in range(0, length - stretch, stretch):
-        clouds.append(advance(deepcopy(clouds[-1]), slice(start, start + stretch)))
-    width, paths = len(clouds[0].weights), np.zeros((draws, len(process.level)))
+        blocks.append(advance(blocks[-1].copy(), slice(start, start + stretch)))
+    width, paths = len(blocks[0].tree[1].cloud.weights), np.zeros((draws, len(process.level)))
     work, steps = (np.empty(width, np.float32), np.empty(width // WIDTH)), np.append(sample.steps[1:], 2**62)
     means, covariances, ends = np.empty((length, 1, seen)), np.empty((length, 1, seen, seen)), np.empty((2, length, 1))
     for start in reversed(range(0, length, stretch)):
-        cloud, times, kept = clouds.pop(), range(start, min(start + stretch, length)), []
+        block, times, kept = blocks.pop(), range(start, min(start + stretch, length)), []
         for t in times:
-            advance(cloud, slice(t, t + 1))
+            cloud = advance(block, slice(t, t + 1)).tree[1].cloud
             kept.append((cloud.particles.copy(), cloud.log_weights.copy()))
         signals = np.empty((len(times), draws, seen))
         for t in reversed(times):

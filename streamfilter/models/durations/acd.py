@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.core.errors import InputError
-from streamfilter.filters.conditional import ConditionalFilter, Recursion
+from streamfilter.core.settings import FILTERS
+from streamfilter.filters.conditional import Conditional, Recursion
+from streamfilter.filters.online import Filter
 from streamfilter.inference.estimable import Setting
 from streamfilter.kernels.random import Key
 from streamfilter.models.durations.base import DurationModel, log_durations
@@ -68,8 +70,10 @@ class ConditionalDurations(DurationModel, frozen=True):
     def _errors(self, rng: np.random.Generator, size: Any) -> np.ndarray:
         return rng.weibull(self.shape, size) / self._density().unit_mean
 
-    def _filter(self, method: str, particles: int, key: Key, events: int = 0) -> ConditionalFilter:
-        return ConditionalFilter(self, method, particles, key, events)
+    def _filter(self, method: str, particles: int, key: Key, events: int = 0) -> Filter:
+        """Nothing is latent, so every method is the same."""
+        outer = Conditional(recursion := self._recursion(), recursion.start())
+        return Filter(self, "eis" if method in FILTERS else method, particles, key, events, outer)
 
     def _latent(self) -> Autoregressions:
         return Autoregressions([0.0], [0.0], [0.0])

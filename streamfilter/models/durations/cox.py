@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.core.errors import InputError
-from streamfilter.filters.piecewise import CutFilter
+from streamfilter.filters.online import Filter
+from streamfilter.filters.piecewise import Piecewise, log_moments
+from streamfilter.filters.silence import updated
 from streamfilter.kernels.jit import kernel
 from streamfilter.kernels.random import Key, make_key, uniform
 from streamfilter.models.durations.base import DurationModel, log_durations
@@ -95,11 +97,13 @@ class Cox(DurationModel, frozen=True, tag="cox"):
         rates = np.exp(states - offsets)
         return {"value": waits * np.exp(offsets), "state": states, "intensity": rates, "season": -offsets}
 
-    def _filter(self, method: str, particles: int, key: Key, events: int = 0) -> CutFilter:
-        return CutFilter(self, method, particles, key, events)
+    def _filter(self, method: str, particles: int, key: Key, events: int = 0) -> Filter:
+        table = log_moments(self.level, self.phi, self._state_sd(), self.step)
+        return Filter(self, method, particles, key, events, Piecewise(self.step, self._mean_wait() / self.step, table))
 
     def _intensity_after(self, mean: float, sd: float, offset: float, silence: float) -> float:
-        return self._filter("eis", 2, (0, 0))._intensity_after(mean, sd, offset, silence)
+        values, steps, offsets, _ = cut(np.array([silence]), np.ones(1), np.array([offset]), self.step, 0.0)
+        return updated(Piece(), self._process(), mean - self.level, sd**2, -np.abs(values), steps, offsets)[1]
 
     def _state_sd(self) -> float:
         return self.sigma / math.sqrt(2 * self.phi)
@@ -119,7 +123,7 @@ class Cox(DurationModel, frozen=True, tag="cox"):
                 f"a step of {self.step:g} cuts these waits into {count:,} pieces, and the limit is {_MOST_PIECES:,}: "
                 "give a longer step, or fewer waits"
             )
-        pieces = cut(*sample, self.step, self._mean_wait(), 0.0)
+        pieces = cut(*sample, self.step, self._mean_wait())
         return type(sample)(*pieces[:3]), pieces.ends
 
     @classmethod

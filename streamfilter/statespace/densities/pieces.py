@@ -3,11 +3,13 @@
 A piece is written as its length: positive if a trade ends it, and negative if none does.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from streamfilter.kernels.elementary import exp, expm1, log
+from streamfilter.kernels.jit import step
 from streamfilter.kernels.lanes import at_most
 from streamfilter.kernels.matrix import last, matrix
 from streamfilter.kernels.trace import Lanes, Matrix, Points
@@ -16,8 +18,18 @@ from streamfilter.statespace.density import density
 
 BEATS = 1024  # steps of the latent process in one step of a wait
 EVEN_PIECES = 256  # later ones grow with the wait, so that none can take more than some thousands
-_MOST_BEATS = 2.0**36
-_EDGES = np.append(np.arange(EVEN_PIECES), EVEN_PIECES * (1 + 1 / EVEN_PIECES) ** np.arange(128 * EVEN_PIECES))
+MOST_BEATS = 2.0**36
+
+
+@step
+def edge(rank: int) -> float:
+    """Where the piece of this rank ends, in steps."""
+    return float(rank) if rank <= EVEN_PIECES else EVEN_PIECES * (1 + 1 / EVEN_PIECES) ** float(rank - EVEN_PIECES)
+
+
+@cache
+def _edges() -> np.ndarray:
+    return np.array([edge(rank) for rank in range(129 * EVEN_PIECES)])
 
 
 @density
@@ -53,29 +65,27 @@ class Cut(NamedTuple):
     values: np.ndarray
     steps: np.ndarray
     offsets: np.ndarray
-    starts: np.ndarray
     ends: np.ndarray
-    owed: float  # beats that the last piece took, by which the state has yet to move
 
 
 def count_pieces(waits: np.ndarray, step: float, offsets: np.ndarray) -> np.ndarray:
     """An offset stretches time itself, as a seasonal adjustment does."""
     in_steps = np.maximum(np.nan_to_num(waits), ZERO_WAIT) / (step * np.exp(offsets))
-    return np.where(np.isnan(waits), 0, _EDGES[:-1].searchsorted(in_steps))
+    return np.where(np.isnan(waits), 0, _edges()[:-1].searchsorted(in_steps))
 
 
-def cut(waits: np.ndarray, steps: np.ndarray, offsets: np.ndarray, step: float, typical: float, owed: float) -> Cut:
+def cut(waits: np.ndarray, steps: np.ndarray, offsets: np.ndarray, step: float, typical: float) -> Cut:
     """A wait that is missing, or that `steps` pass over, is taken to have been a `typical` one."""
     counts = count_pieces(waits, step, offsets) + 1
     ends, owners = counts.cumsum() - 1, np.repeat(np.arange(len(waits)), counts)
     starts, units = ends + 1 - counts, step * np.exp(offsets)
     ranks = np.arange(len(owners)) - starts[owners]
-    lengths = _EDGES[ranks] - _EDGES[np.maximum(ranks - 1, 0)]
-    rest = np.maximum(np.maximum(waits, ZERO_WAIT) / units - _EDGES[np.maximum(counts - 2, 0)], 1e-30)
+    lengths = _edges()[ranks] - _edges()[np.maximum(ranks - 1, 0)]
+    rest = np.maximum(np.maximum(waits, ZERO_WAIT) / units - _edges()[np.maximum(counts - 2, 0)], 1e-30)
     lengths[ends] = np.where(np.isnan(waits), typical / step, rest)
     values = -lengths * units[owners]
     values[ends] *= -1
     values[starts] = np.nan
-    beats = np.append(owed, np.where(lengths > 0, np.maximum(np.rint(lengths * BEATS), 1), 0))
+    beats = np.append(0.0, np.where(lengths > 0, np.maximum(np.rint(lengths * BEATS), 1), 0))
     beats[starts] += (steps - 1) * np.rint(typical / step * BEATS)
-    return Cut(values, np.minimum(beats[:-1], _MOST_BEATS).astype(np.int64), -offsets[owners], starts, ends, beats[-1])
+    return Cut(values, np.minimum(beats[:-1], MOST_BEATS).astype(np.int64), -offsets[owners], ends)

@@ -1,0 +1,90 @@
+"""A filter as data: an algorithm with all that it reads and changes, in one block that kernels can run by address."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from streamfilter.filters.cloud import Cloud, start_particles
+from streamfilter.filters.eis import run_eis
+from streamfilter.filters.particle import run_particles
+from streamfilter.kernels.blocks import Block, Code, code_for, unpack
+from streamfilter.kernels.jit import compiled_methods, kernel
+from streamfilter.kernels.random import Key
+from streamfilter.statespace.process import Process
+
+EVENTS = 2  # a block starts with an array of the two halves of its key, and its count of events
+
+
+class Algorithm(Protocol):
+    """A NamedTuple, decorated with `@algorithm`. One that wraps another has it as its last field, `inner`."""
+
+    def run(self, key: Key, event: int, ys: Any, steps: Any, offsets: Any, out: Any) -> int:
+        """Filter `ys` into the columns of `out`. Gives the number of the next event, for its random numbers."""
+
+
+algorithm = compiled_methods(Algorithm, "run")
+
+
+@algorithm
+class Eis(NamedTuple):
+    density: Any
+    process: Process
+    mean: np.ndarray  # of θ − level
+    covariance: np.ndarray
+
+    def run(self, key: Key, event: int, ys: Any, steps: Any, offsets: Any, out: Any) -> int:
+        run_eis(self.density, self.process, (self.mean, self.covariance), key, event, ys, steps, offsets, out)
+        return event + len(ys)
+
+
+@algorithm
+class Particles(NamedTuple):
+    moments: Eis  # first, so that the block's beginning is an EIS filter with the cloud's mean and covariance
+    cloud: Cloud
+    guided: int | None  # None is a bootstrap filter, which so compiles less
+
+    def run(self, key: Key, event: int, ys: Any, steps: Any, offsets: Any, out: Any) -> int:
+        own, c = self.moments, self.cloud
+        cloud = Cloud(
+            c.particles, c.log_weights, c.weights, c.mass, own.mean, own.covariance, c.spare, c.parents, c.cells
+        )
+        run_particles(own.density, own.process, cloud, key, event, ys, steps, offsets, out, self.guided)
+        return event + len(ys)
+
+
+def start_filter(method: str, density: Any, process: Process, particles: int = 0) -> Eis | Particles:
+    if method == "eis":
+        return Eis(density, process, np.zeros(len(process.level)), np.array(process.stationary))
+    cloud = start_particles(process, particles)
+    return Particles(Eis(density, process, cloud.mean, cloud.covariance), cloud, 1 if method == "guided" else None)
+
+
+def as_eis(running: Any) -> Any:
+    """The algorithm that the beginning of its block holds."""
+    if hasattr(running, "inner"):
+        return running._replace(inner=as_eis(running.inner))
+    return getattr(running, "moments", running)
+
+
+@kernel
+def _run(address: Any, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
+    head, running = unpack(address)
+    head[EVENTS] = running.run((head[0], head[1]), head[EVENTS], ys, steps, offsets, out)
+
+
+_EXAMPLES = np.empty(0), np.empty(0, np.int64), np.empty(0), np.empty((0, 0))
+
+
+def block_of(running: Any, key: Key = (0, 0), events: int = 0) -> Block:
+    return Block((np.array([*key, events]), running))
+
+
+def code_of(tree: Any) -> Code:
+    return code_for(_run, tree, *_EXAMPLES)
+
+
+def run_block(block: Block, code: Code, ys: Any, steps: Any, offsets: Any, columns: int) -> np.ndarray:
+    """A row of numbers for each of the columns. One column is the log score alone, which EIS gives sooner."""
+    run = np.ascontiguousarray(ys, float), np.ascontiguousarray(steps, np.int64), np.ascontiguousarray(offsets, float)
+    code.function(block.address, *run, out := np.empty((columns, len(ys))))
+    return out

@@ -1,0 +1,220 @@
+"""Nested tuples of numbers and arrays, laid out in one block of memory.
+
+A slot of the engine has a fixed size, but a filter's depends on its model and its method. So the slot holds the address
+of a block, and that of the machine code for the block's type: one kernel then runs any mix of models.
+
+A number, or None, takes a word of eight bytes. An array takes a word for each dimension, and then its data.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model, unbox
+
+from streamfilter.kernels.value import I64, U32
+
+_LINE = 8  # words in a cache line, with which the data of each longer array start
+
+
+class Block:
+    """Whoever gives its `address` to a kernel must keep the block alive."""
+
+    __slots__ = ("_like", "_views", "address", "words")
+
+    def __init__(self, tree: Any) -> None:
+        places, size = _layout(tree)
+        self._allocate(size)
+        whole = self.words.view(np.int64)
+        for leaf, start, _ in places:
+            if isinstance(leaf, np.ndarray):
+                whole[start : start + leaf.ndim] = leaf.shape
+            else:
+                (self.words if isinstance(leaf, float) else whole)[start] = leaf or 0
+        self._like = self._views = _rebuilt(tree, (self._view(leaf, data, True) for leaf, _, data in places))
+
+    @property
+    def tree(self) -> Any:
+        """Its arrays are views of the block."""
+        if self._views is None:
+            self._views = _rebuilt(self._like, (self._view(x, data, False) for x, _, data in _layout(self._like)[0]))
+        return self._views
+
+    def copy(self) -> Self:
+        """Many times sooner than a new block."""
+        twin = object.__new__(type(self))
+        twin._allocate(len(self.words))
+        twin.words[:], twin._like, twin._views = self.words, self._like, None
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.tree,)
+
+    def _allocate(self, size: int) -> None:
+        self.words, self.address = aligned_words(size)
+
+    def _view(self, leaf: Any, start: int, fill: bool) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        view = np.ndarray(leaf.shape, leaf.dtype, self.words, 8 * start)
+        if fill:
+            view[...] = leaf
+        return view
+
+
+def aligned_words(size: int) -> tuple[np.ndarray, int]:
+    """And their address."""
+    room = np.zeros(size + _LINE)
+    skipped = -(address := room.ctypes.data) // 8 % _LINE
+    return room[skipped : skipped + size], address + 8 * skipped
+
+
+def _leaves(tree: Any) -> list[Any]:
+    return [leaf for part in tree for leaf in (_leaves(part) if isinstance(part, tuple) else (part,))]
+
+
+def _rebuilt(like: Any, leaves: Iterator[Any]) -> Any:
+    parts = [_rebuilt(part, leaves) if isinstance(part, tuple) else next(leaves) for part in like]
+    return tuple.__new__(type(like), parts)
+
+
+def _layout(tree: Any) -> tuple[list[tuple[Any, int, int]], int]:
+    """Each leaf with where it starts and where its data do, and the size of the whole."""
+    places, end = [], 0
+    for leaf in _leaves(tree):
+        start, data, words = end, end, 1
+        if isinstance(leaf, np.ndarray):
+            data, words = start + leaf.ndim, math.ceil(leaf.nbytes / 8)
+            data += -data % _LINE * (words >= _LINE)
+        places.append((leaf, start, data))
+        end = data + words
+    return places, end
+
+
+def size_of(tree: Any) -> int:
+    return _layout(tree)[1]
+
+
+class _Address(types.Type):
+    """numba's name for the address of a block of this type."""
+
+    def __init__(self, content: types.Type) -> None:
+        self.types = (content,)
+        super().__init__(f"Address({content})")
+
+
+@register_model(_Address)
+class _AddressModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Address) -> None:
+        super().__init__(manager, kind, I64)
+
+
+unbox(_Address)(lambda kind, value, unboxer: unboxer.unbox(types.int64, value))
+
+
+def _read(context: Any, builder: ir.IRBuilder, content: types.Type, address: ir.Value) -> ir.Value:
+    """The same walk as `_layout`."""
+    base, position = builder.inttoptr(address, I64.as_pointer()), I64(0)
+
+    def take(element: ir.Type, words: ir.Value) -> ir.Value:
+        nonlocal position
+        pointer, position = builder.gep(base, [position]), builder.add(position, words)
+        return builder.bitcast(pointer, element.as_pointer())
+
+    def read(kind: types.Type) -> ir.Value:
+        nonlocal position
+        if isinstance(kind, types.BaseTuple):
+            return context.make_tuple(builder, kind, [read(part) for part in kind])
+        if not isinstance(kind, types.Array):
+            return builder.load(take(context.get_value_type(kind), I64(1)))
+        element, shape = context.get_data_type(kind.dtype), [read(types.int64) for _ in range(kind.ndim)]
+        strides = [I64(context.get_abi_sizeof(element))]
+        for length in reversed(shape):
+            strides.insert(0, builder.mul(strides[0], length))
+        words = builder.lshr(builder.add(strides[0], I64(7)), I64(3))
+        aligned = builder.and_(builder.add(position, I64(_LINE - 1)), I64(-_LINE))
+        position = builder.select(builder.icmp_signed(">=", words, I64(_LINE)), aligned, position)
+        array = context.make_array(kind)(context, builder)
+        data = take(element, words)
+        context.populate_array(array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None)
+        return array._getvalue()
+
+    return read(content)
+
+
+@intrinsic
+def unpack(_: Any, address: _Address) -> Any:
+    """In a kernel that `code_for` compiles: the tree of its first argument."""
+    (content,) = address.types
+    return content(address), lambda context, builder, _, values: _read(context, builder, content, values[0])
+
+
+def unpacker(example: Any) -> Callable[[int], Any]:
+    """Lets a kernel read blocks of this tree's type, from their address."""
+    content = numba.typeof(example)
+
+    @intrinsic
+    def read(_: Any, address: types.Integer) -> Any:
+        return content(types.int64), lambda context, builder, _, values: _read(context, builder, content, values[0])
+
+    return read
+
+
+class Code(NamedTuple):
+    """Neither checks its arguments."""
+
+    function: Callable[..., None]  # for Python
+    address: int  # for `call`
+
+
+def _form(tree: Any) -> Any:
+    return type(tree), *[_form(part) if isinstance(part, tuple) else type(part) for part in tree]
+
+
+_CODES: dict[Any, Code] = {}
+
+
+def code_for(kernel: Any, tree: Any, *arguments: Any) -> Code:
+    """Of a kernel that takes the address of such a tree's block, and then such arguments, and gives nothing."""
+    if (key := (kernel, _form(tree))) not in _CODES:
+        function = kernel.compile(signature := (_Address(numba.typeof(tree)), *map(numba.typeof, arguments)))
+        compiled = kernel.overloads[signature]
+        _CODES[key] = Code(function, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    return _CODES[key]
+
+
+@intrinsic
+def call(_: Any, code: types.Integer, arguments: types.BaseTuple) -> Any:
+    """In a kernel: run the code at this address."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> ir.Value:
+        kinds, convention = tuple(arguments), context.call_conv
+        function = builder.inttoptr(values[0], convention.get_function_type(types.none, kinds).as_pointer())
+        convention.call_function(builder, function, types.none, kinds, cgutils.unpack_tuple(builder, values[1]))
+        return context.get_dummy_value()
+
+    return types.none(code, arguments), emit
+
+
+@intrinsic
+def copy_words(_: Any, target: types.Integer, source: types.Integer, count: types.Integer) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> ir.Value:
+        cgutils.raw_memcpy(builder, *(builder.inttoptr(x, cgutils.voidptr_t) for x in values[:2]), values[2], 8)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def prefetch(_: Any, address: types.Integer) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> ir.Value:
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, U32, U32, U32])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(values[0], cgutils.voidptr_t), U32(1), U32(2), U32(1)])
+        return context.get_dummy_value()
+
+    return types.none(types.int64), emit
