@@ -39,12 +39,12 @@ class Eis(NamedTuple):
 
 @algorithm
 class Particles(NamedTuple):
-    moments: Eis  # first, so that the block's beginning is an EIS filter with the cloud's mean and covariance
+    gaussian: Eis  # first, so that the block's beginning is an EIS filter with the cloud's mean and covariance
     cloud: Cloud
     guided: int | None  # None is a bootstrap filter, which so compiles less
 
     def run(self, key: Key, event: int, ys: Any, steps: Any, offsets: Any, out: Any) -> int:
-        own, c = self.moments, self.cloud
+        own, c = self.gaussian, self.cloud
         cloud = Cloud(
             c.particles, c.log_weights, c.weights, c.mass, own.mean, own.covariance, c.spare, c.parents, c.cells
         )
@@ -63,7 +63,7 @@ def as_eis(running: Any) -> Any:
     """The algorithm that the beginning of its block holds."""
     if hasattr(running, "inner"):
         return running._replace(inner=as_eis(running.inner))
-    return getattr(running, "moments", running)
+    return getattr(running, "gaussian", running)
 
 
 @kernel

@@ -85,16 +85,16 @@ class Filter:
         return getattr(running := self._block.tree[1], "inner", running)
 
     @property
-    def _moments(self) -> Eis:
-        return getattr(self._inner, "moments", self._inner)
+    def _gaussian(self) -> Eis:
+        return getattr(self._inner, "gaussian", self._inner)
 
     @property
     def _density(self) -> Any:
-        return self._moments.density
+        return self._gaussian.density
 
     def _arrays(self) -> dict[str, np.ndarray]:
         """What outlasts an event. The keys are a stored format."""
-        arrays = {"mean": self._moments.mean, "covariance": self._moments.covariance}
+        arrays = {"mean": self._gaussian.mean, "covariance": self._gaussian.covariance}
         if cloud := getattr(self._inner, "cloud", None):
             arrays |= {"particles": cloud.particles, "log_weights": cloud.log_weights}
             arrays |= {"weights": cloud.weights, "mass": cloud.mass}

@@ -24,7 +24,7 @@ class PanelFilter(Filter):
         matches, league, out = self._played + steps.cumsum() - 1, self._league, np.empty((len(self._columns), len(ys)))
         if len(ys) and matches[-1] >= len(league.home):
             self.model._strengths(matches)  # which refuses
-        state = self._moments
+        state = self._gaussian
         for t, match in enumerate(matches.tolist()):
             if rounds := league.rounds[match] - league.rounds[max(self._played - 1, 0)]:
                 self._mean, self._covariance = league.moved(self._mean, self._covariance, rounds)

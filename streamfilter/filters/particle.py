@@ -175,7 +175,7 @@ def run_particles(
     steps: np.ndarray,
     offsets: np.ndarray,
     out: np.ndarray,
-    guided: bool | None,
+    guided: int | None,
 ) -> None:
     """Filter `ys` into `out`, updating `cloud`. `guided` is None for a bootstrap filter, which so compiles less."""
     level, count, mass = matrix(process.level), float(len(cloud.parents) - 1), cloud.mass[0]

@@ -18,7 +18,7 @@ _STILL, _NO_STEP = Process.scalar(0.0, 1.0, 1.0), np.zeros(1, np.int64)
 
 
 @lru_cache(maxsize=2**14)
-def _filter_of(kind: type, density: Any, process: Process, thread: int) -> tuple[Any, Any]:
+def _filter_of(kind: Any, density: Any, process: Process, thread: int) -> tuple[Any, Any]:
     return (block := block_of(start_filter("eis", density, process))), code_of(block.tree).function
 
 
