@@ -7,15 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.batch.adaptive_fit import fit_adaptive
 from streamfilter.batch.evaluation.serial import SerialSums
+from streamfilter.batch.fitter import Fitter
 from streamfilter.batch.history import History
 from streamfilter.core.catalogue import MODELS
-from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
 from streamfilter.core.workers import run_all
-from streamfilter.inference.fit import fit_model
-from streamfilter.inference.tuning import Tuning
 from streamfilter.statespace.sample import FEWEST_OBSERVATIONS, Sample
 
 MOST_HELD_OUT = 2**15
@@ -38,17 +35,12 @@ def diebold_mariano(differences: np.ndarray) -> dict[str, float | None]:
 
 
 def _score(name: str, whole: Sample, held_out: int, settings: Settings) -> Scored:
-    entry, converged = MODELS[name], True
-    try:
-        past, limit = whole.part(slice(-held_out)).estimable(), settings.sigma_limit(entry.stream)
-        if entry.maker:
-            fit = fit_model(guess := entry.guess(past), past, Tuning(guess._METHODS[0], settings.seed), limit)
-            model, converged = fit.model, fit.converged
-        else:
-            model = fit_adaptive(entry.stream, past, limit).model
-    except InputError as error:
-        return Scored(failure=str(error))
-    return Scored(model.filter()._logscores(*whole)[-held_out:], converged)
+    entry = MODELS[name]
+    fitter = Fitter.of(entry.stream, settings)._replace(models="plain" if entry.is_plain else "adaptive", plain=entry)
+    model, fit, _, failure = fitter.fit(whole.part(slice(-held_out)))
+    if not model:
+        return Scored(failure=failure)
+    return Scored(model.filter()._logscores(*whole)[-held_out:], fit.converged if fit else True)
 
 
 def _ranked(scored: Mapping[str, Scored]) -> list[dict[str, Any]]:

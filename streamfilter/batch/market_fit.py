@@ -5,18 +5,20 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeAlias
 
+from streamfilter.batch.fit_result import FitResult, attempt, fit_stream
+from streamfilter.batch.fitter import Fitter
 from streamfilter.batch.history import History
-from streamfilter.batch.outcome import Outcome, attempt, fit_stream
 from streamfilter.batch.panel_history import as_sample, fittable
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import MOST_SECTORS
 from streamfilter.core.trades import Trades
 from streamfilter.core.workers import run_all
+from streamfilter.inference.estimator import Estimator
 from streamfilter.inference.smoothers.factor import stored_per_step
-from streamfilter.inference.tuning import Tuning
 from streamfilter.market.market import Market
 from streamfilter.market.observe import STREAMS
 from streamfilter.market.panel import Panel, stacked
+from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.models.counts.factor_fit import fit_factors, found_sectors
 from streamfilter.models.counts.factor_surface import Form
 from streamfilter.models.parameters import FACTORS, FactorParameters, Parameters, StreamParameters, SymbolParameters
@@ -26,7 +28,7 @@ CAPACITY = 2**16  # observations of a stream that enter its likelihood
 _PANEL_BINS, _PANEL_MEMORY = 2**13, 2**27  # the latest bins, or fewer to fit into this many numbers
 _WORTH_WORKERS = 60_000  # observations in all; fewer are fitted before workers could start
 _OVERHEAD = 2000  # what any fit costs, in observations
-_Job: TypeAlias = tuple[Callable[[], Outcome], int]  # and its cost
+_Job: TypeAlias = tuple[Callable[[], FitResult], int]  # and its cost
 
 
 def histories_of(
@@ -46,7 +48,7 @@ def histories_of(
 
 class Fitted(NamedTuple):
     account: dict[str, Any]
-    outcomes: dict[tuple[str, str], Outcome]  # by symbol and stream
+    outcomes: dict[tuple[str, str], FitResult]  # by symbol and stream
     seasons: dict[tuple[str, str], Season]
     parameters: Parameters
 
@@ -74,7 +76,7 @@ class MarketFit:
         costs = [jobs[key][1] + _OVERHEAD for key in keys]
         work = [jobs[key][0] for key in keys]
         every = [(symbol, stream) for symbol in sorted(self._market.tapes) for stream in STREAMS]
-        outcomes, done = dict.fromkeys(every + [FACTORS] * bool(self._panel), Outcome(failure="no observations")), 0
+        outcomes, done = dict.fromkeys(every + [FACTORS] * bool(self._panel), FitResult(failure="no observations")), 0
         for place, outcome in run_all(work, workers if sum(costs) > _WORTH_WORKERS else 1):
             outcomes[keys[place]], done = outcome, done + costs[place]
             progress(done / sum(costs))
@@ -85,9 +87,9 @@ class MarketFit:
         history, settings = self._histories.pop((symbol, stream)), self._market.settings
         self._seasons[symbol, stream] = season = history.season()
         sample, stored = history.sample(season), self._market.parameters.stream(symbol, stream)
-        form, start = self._forms.get(stream, {}), stored.model if stored else None
-        method = self._methods.get(stream)
-        return partial(fit_stream, stream, sample, form, method, start, settings, summarise), len(sample.steps)
+        start, method = stored.model if stored else None, self._methods.get(stream)
+        fitter = Fitter.of(stream, settings, self._forms.get(stream), previous=start, method=method)
+        return partial(fit_stream, fitter, sample, summarise), len(sample.steps)
 
     def _factor_job(self, panel: Panel, summarise: bool) -> _Job | None:
         market, stored = self._market, self._market.parameters.factors
@@ -104,17 +106,17 @@ class MarketFit:
         if market.settings.finds_sectors:
             with suppress(InputError):  # the fit then says what is wrong
                 labels = found_sectors(sample, tuple(bins.symbols))
-        form, start = Form(tuple(bins.symbols), labels, negbin=True), stored.model if stored else None
+        form, start = Form(FactorCounts, tuple(bins.symbols), labels, negbin=True), stored.model if stored else None
         fitting = partial(
             fit_factors,
             form,
             sample,
-            Tuning(self._methods.get("factors", "nais"), market.settings.seed, draws=64),
+            Estimator(self._methods.get("factors", "nais"), market.settings.seed, draws=64),
             start,
         )
         return partial(attempt, fitting, summarise), 4 * sample.values.size
 
-    def _store(self, outcomes: dict[tuple[str, str], Outcome]) -> None:
+    def _store(self, outcomes: dict[tuple[str, str], FitResult]) -> None:
         market = self._market
         for symbol, tape in sorted(market.tapes.items()):
             streams: list[Any] = [

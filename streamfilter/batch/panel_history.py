@@ -49,12 +49,12 @@ class PanelJob(NamedTuple):
     previous: FactorCounts | None
 
     def run(self) -> PanelParameters | None:
-        from streamfilter.models.counts.factor_fit import found_sectors, steadied_factors
+        from streamfilter.models.counts.factor_fit import fit_factors_quickly, found_sectors
         from streamfilter.models.counts.factor_surface import Form
 
         try:
             sectors = found_sectors(self.sample, self.names) if self.sectors is None else self.sectors
-            model = steadied_factors(Form(self.names, sectors, True), self.sample, self.previous)
+            model = fit_factors_quickly(Form(FactorCounts, self.names, sectors, True), self.sample, self.previous)
             return PanelParameters(model, dict(self.seasons))
         except InputError:
             return None

@@ -134,13 +134,15 @@ def fit(
 
 def _methods(method: str, names: tuple[str, ...]) -> dict[str, str]:
     """By stream, or under "factors"."""
-    methods = {}
+    from streamfilter.models.parameters import PLAIN_CLASSES
+
+    methods, offered = {}, {kind: each._METHODS for kind, each in PLAIN_CLASSES.items()}
     for name in names:
-        plain = MODELS[name].kind()._METHODS if name in MODELS and MODELS[name].maker else ()
+        plain = offered.get(MODELS[name].kind, ()) if name in MODELS else ()
         known = ("nais", "eis", "pmcmc") if name in JOINT else plain
         if method not in known:
             raise InputError(f"--model {name} has no --method {method}{'; it has ' * bool(known)}{', '.join(known)}")
         methods["factors" if name in JOINT else stream_of(name)] = method
-    if not (methods := methods or {stream: method for stream, each in PLAIN.items() if method in each.kind()._METHODS}):
+    if not (methods := methods or {stream: method for stream, each in PLAIN.items() if method in offered[each.kind]}):
         raise InputError(f"--method {method} belongs to the ACD models: name one, as in --model acd")
     return methods

@@ -3,13 +3,13 @@
 from collections import defaultdict
 from typing import Any
 
-from streamfilter.batch.outcome import Outcome
+from streamfilter.batch.fit_result import FitResult
 from streamfilter.cli.display import MOST_SYMBOLS_SHOWN, model_name, number, say, some, table, warn
 from streamfilter.core.settings import Settings
 from streamfilter.models.parameters import FACTORS, Parameters
 from streamfilter.statespace.season import Season
 
-Outcomes = dict[tuple[str, str], Outcome]
+Outcomes = dict[tuple[str, str], FitResult]
 
 
 def _label(key: tuple[str, str]) -> str:
@@ -40,7 +40,7 @@ def fit_reports(outcomes: Outcomes) -> dict[str, Any]:
     for (symbol, stream), outcome in outcomes.items():
         if (symbol, stream) != FACTORS:
             by_symbol[symbol][stream] = outcome.report
-    return {"fits": by_symbol, "factors": outcomes.get(FACTORS, Outcome()).report}
+    return {"fits": by_symbol, "factors": outcomes.get(FACTORS, FitResult()).report}
 
 
 def _estimate(report: dict[str, Any], label: str) -> str:
@@ -58,7 +58,7 @@ def _checks(found: dict[str, Any]) -> list[object]:
     ]
 
 
-def _show_factors(outcome: Outcome) -> None:
+def _show_factors(outcome: FitResult) -> None:
     model, report = outcome.model, outcome.report
     assert report
     outcome_text = "converged" if report["converged"] else "NOT converged"

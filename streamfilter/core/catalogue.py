@@ -2,42 +2,36 @@
 
 from typing import Any, NamedTuple
 
-import streamfilter
-
 
 class Entry(NamedTuple):
     stream: str
-    maker: str = ""  # a public class; none for an adaptive model
+    kind: str  # the tag of its class, as in a parameter file
     form: tuple[tuple[str, Any], ...] = ()
 
-    def guess(self, sample: Any, **form: Any) -> Any:
-        return self.kind()._guess(sample, **dict(self.form) | form)
-
-    def kind(self) -> Any:
-        return getattr(streamfilter, self.maker)
+    @property
+    def is_plain(self) -> bool:
+        return not self.kind.startswith("adaptive")
 
     def describes(self, model: Any) -> bool:
-        if not self.maker:
-            return model.__struct_config__.tag.startswith("adaptive")
         fields = (getattr(model, name) == value for name, value in self.form if name in ("errors", "shared"))
-        return isinstance(model, self.kind()) and all(fields)
+        return model.__struct_config__.tag == self.kind and all(fields)
 
 
 MODELS = {
-    "adaptive-durations": Entry("durations"),
-    "scd": Entry("durations", "SCD", (("errors", "weibull"),)),
-    "scd-gamma": Entry("durations", "SCD", (("errors", "gamma"),)),
-    "scd2": Entry("durations", "TwoComponentSCD"),
-    "cox": Entry("durations", "Cox"),
-    "acd": Entry("durations", "ACD", (("errors", "weibull"),)),
-    "acd-exponential": Entry("durations", "ACD", (("errors", "exponential"),)),
-    "acd2": Entry("durations", "TwoComponentACD"),
-    "adaptive-ticks": Entry("ticks"),
-    "skellam": Entry("ticks", "Skellam", (("shared", True),)),
-    "skellam-independent": Entry("ticks", "Skellam", (("shared", False),)),
-    "adaptive-counts": Entry("counts"),
-    "counts": Entry("counts", "Counts"),
-    "poisson": Entry("counts", "Counts", (("family", "poisson"),)),
+    "adaptive-durations": Entry("durations", "adaptive-durations"),
+    "scd": Entry("durations", "scd", (("errors", "weibull"),)),
+    "scd-gamma": Entry("durations", "scd", (("errors", "gamma"),)),
+    "scd2": Entry("durations", "scd2"),
+    "cox": Entry("durations", "cox"),
+    "acd": Entry("durations", "acd", (("errors", "weibull"),)),
+    "acd-exponential": Entry("durations", "acd", (("errors", "exponential"),)),
+    "acd2": Entry("durations", "acd2"),
+    "adaptive-ticks": Entry("ticks", "adaptive-ticks"),
+    "skellam": Entry("ticks", "skellam", (("shared", True),)),
+    "skellam-independent": Entry("ticks", "skellam", (("shared", False),)),
+    "adaptive-counts": Entry("counts", "adaptive-counts"),
+    "counts": Entry("counts", "counts"),
+    "poisson": Entry("counts", "counts", (("family", "poisson"),)),
 }
 PLAIN = {"durations": MODELS["scd"], "ticks": MODELS["skellam"], "counts": MODELS["counts"]}
 JOINT = ("factor-counts", "eigen-factors")  # of all symbols' counts; the second finds the sectors itself

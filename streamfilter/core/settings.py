@@ -80,7 +80,7 @@ class Settings:
         return next((MODELS[name] for name in self.model if name in MODELS and MODELS[name].stream == stream), None)
 
     def models_of(self, stream: str) -> str:
-        return ("plain" if named.maker else "adaptive") if (named := self.named(stream)) else self.models
+        return ("plain" if named.is_plain else "adaptive") if (named := self.named(stream)) else self.models
 
     @property
     def finds_sectors(self) -> bool:

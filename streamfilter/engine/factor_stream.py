@@ -20,7 +20,8 @@ from streamfilter.filters.rows import COLUMNS, PARTS
 from streamfilter.kernels.random import make_key
 from streamfilter.market.panel import Bins, Panel
 from streamfilter.market.tape import Observations
-from streamfilter.models.counts.factor import MOST_SERIES, FactorCounts
+from streamfilter.models.counts.factor import FactorCounts
+from streamfilter.models.counts.panel import MOST_SERIES
 from streamfilter.models.counts.single import Counts
 from streamfilter.models.parameters import Parameters
 from streamfilter.statespace.sectors import sector_names

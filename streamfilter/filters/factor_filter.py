@@ -7,7 +7,7 @@ the prediction alone, before any of this bin's counts is seen.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -35,9 +35,6 @@ from streamfilter.kernels.random import Key
 from streamfilter.kernels.wide import dot
 from streamfilter.statespace.density import Densities, Density, density_of
 from streamfilter.statespace.factors import Factors
-
-if TYPE_CHECKING:
-    from streamfilter.models.counts.factor import FactorCounts
 
 _ROUNDS = 3
 
@@ -117,7 +114,7 @@ def _run(
 class FactorFilter(BinFilter):
     """Made by `model.filter()`. It can be copied or pickled, and goes on exactly where it was."""
 
-    def __init__(self, model: "FactorCounts", keys: Sequence[Key], events: int = 0) -> None:
+    def __init__(self, model: Any, keys: Sequence[Key], events: int = 0) -> None:
         self.model, self.method = model, "eis"
         self._densities, self._factors = model._densities(), model._process()
         self._belief, self._work = new_belief(self._factors), new_workspace(self._factors)

@@ -1,15 +1,12 @@
 """The best linear filter and smoother of eigen-factors. Predictions are negative binomial, with its two moments."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from streamfilter.filters.bins import BinFilter
 from streamfilter.filters.rows import PIT_MARGIN, Rows
-
-if TYPE_CHECKING:
-    from streamfilter.models.counts.eigen import EigenFactors
 
 LEAST_SHARE = 0.05  # of its usual mean, that a series is given: a linear function need not stay positive
 _POISSON_SIZE = 1e7
@@ -45,7 +42,7 @@ class Prediction(NamedTuple):
 class LinearFilter(BinFilter):
     """Made by `EigenFactors.filter()`. It can be copied or pickled."""
 
-    def __init__(self, model: "EigenFactors", seed: int) -> None:
+    def __init__(self, model: Any, seed: int) -> None:
         self.model, self._random, self._time = model, np.random.default_rng(seed), 0
         self._loadings, self._transition, self._covariance, self._noise = model._matrices()
         self._mean, self._squares = (

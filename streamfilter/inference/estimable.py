@@ -1,43 +1,22 @@
 """What the batch algorithms ask of a model, whether of one series or of many."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypedDict
+from itertools import islice
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamfilter.inference.estimator import MOST_DRAWS
 from streamfilter.statespace.arrays import one_of, whole_number
 from streamfilter.statespace.density import Densities
+from streamfilter.statespace.domains import Domain
+from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 from streamfilter.statespace.support import Support
 
 if TYPE_CHECKING:
     from streamfilter.inference.likelihood.weights import Loglik
-    from streamfilter.statespace.sample import Sample
-
-MOST_DRAWS = 2**16
-
-
-class SamplingOptions(TypedDict, total=False):
-    particles: int  # of "smooth-pf" or "pmcmc"; the rest belong to "pmcmc" alone
-    priors: Any  # by parameter: anything with a `logpdf`, such as a distribution from scipy.stats
-    chains: int
-    iterations: int  # kept by each chain; by default as many as give 1,000 effective draws
-    warmup: int
-    jobs: int  # chains that run at once
-
-
-def require_known(model: str, options: Mapping[str, Any], kind: Any) -> None:
-    if unknown := options.keys() - kind.__optional_keys__:
-        raise TypeError(f"{model}.fit() got an unexpected keyword argument {min(unknown)!r}")
-
-
-class Setting(NamedTuple):
-    """A model as the likelihood sees it."""
-
-    densities: Densities
-    process: Any
-    offsets: np.ndarray
 
 
 class Estimable(msgspec.Struct, frozen=True, tag_field="kind", forbid_unknown_fields=True):
@@ -73,25 +52,25 @@ class Estimable(msgspec.Struct, frozen=True, tag_field="kind", forbid_unknown_fi
         if method == "smooth-pf":
             from streamfilter.inference.likelihood.smooth_particles import smooth_loglik
 
-            return smooth_loglik(self._setting(sample), sample, draws, seed)
-        likelihood, settled = Likelihood.of(self, sample)
+            return smooth_loglik(self._state_space(sample), sample, draws, seed)
+        likelihood, settled = Likelihood.of(self._state_space(sample), sample)
         plan = likelihood.plan(settled, draws, seed)
-        return likelihood.loglik(settled.setting, likelihood.sites(settled, method, plan), plan, weights)
+        return likelihood.loglik(settled.space, likelihood.sites(settled, method, plan), plan, weights)
 
     def filter(self) -> Any:
         raise NotImplementedError
 
-    def _sample(self, ys: ArrayLike, offsets: ArrayLike | None) -> "Sample":
+    def _sample(self, ys: ArrayLike, offsets: ArrayLike | None) -> Sample:
         raise NotImplementedError
 
-    def _setting(self, sample: "Sample") -> Setting:
+    def _state_space(self, sample: Sample) -> StateSpace:
         raise NotImplementedError
 
-    def _pieces(self, sample: "Sample") -> tuple["Sample", Any]:
+    def _pieces(self, sample: Sample) -> tuple[Sample, Any]:
         """The rows that the density sees, and which of them ends each row of `sample`."""
         return sample, slice(None)
 
-    def _futures(self, sample: "Sample", offsets: np.ndarray, paths: int, seed: int) -> dict[str, np.ndarray] | None:
+    def _futures(self, sample: Sample, offsets: np.ndarray, paths: int, seed: int) -> dict[str, np.ndarray] | None:
         """Draws by path and step of the next "value", "state" and gauges, if the state depends on the values."""
         return None
 
@@ -103,6 +82,53 @@ class Estimable(msgspec.Struct, frozen=True, tag_field="kind", forbid_unknown_fi
         """The names of several series; none for one."""
         return ()
 
-    def _parts(self, sample: "Sample", sampler: Any, state: np.ndarray) -> dict[str, np.ndarray]:
+    def _parts(self, sample: Sample, sampler: Any, state: np.ndarray) -> dict[str, np.ndarray]:
         """Columns that split a smoothed `state` further."""
         return {}
+
+    def _tables(self) -> list[list[list[str]]]:
+        """More for a fit's summary, each with a heading."""
+        return []
+
+
+class EstimableSeries(Estimable, frozen=True):
+    """A model of one series, whose parameters a search can list and replace."""
+
+    _METHODS: ClassVar[tuple[str, ...]] = ("nais", "eis", "smooth-pf", "pmcmc")  # of a fit, the default first
+    _DOMAINS: ClassVar[dict[str, Domain]]
+
+    def _densities(self) -> Densities:
+        raise NotImplementedError
+
+    def _state_sd(self) -> float:
+        raise NotImplementedError
+
+    def _other_starts(self) -> list[Self] | None:
+        """Of a guess: starts that may lead to other local maxima. None stands for a quick state or a slow one."""
+        return None
+
+    def _free_domains(self) -> dict[str, Domain]:
+        return self._DOMAINS
+
+    def _estimates(self) -> list[tuple[str, Domain, float]]:
+        """The numbers that a fit can estimate, any level first."""
+        found = []
+        for name, domain in self._free_domains().items():
+            if isinstance(value := getattr(self, name), tuple):
+                found += [(f"{name}[{i}]", domain, each) for i, each in enumerate(value)]
+            else:
+                found.append((name, domain, value))
+        return found
+
+    def _with_estimates(self, values: list[float]) -> Self:
+        fields, rest = msgspec.structs.asdict(self), iter(values)
+        for name in self._free_domains():
+            fields[name] = tuple(islice(rest, len(fields[name]))) if isinstance(fields[name], tuple) else next(rest)
+        return type(self)(**fields)
+
+    def _as_searched(self, values: list[float]) -> list[float]:
+        """The estimates in coordinates that are free of one another, where their limits are not."""
+        return values
+
+    def _from_searched(self, values: list[float]) -> list[float]:
+        return values

@@ -1,6 +1,5 @@
 """What every model of one series offers: simulate, filter, loglik and fit."""
 
-from itertools import islice
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import msgspec
@@ -9,16 +8,18 @@ from numpy.typing import ArrayLike
 
 from streamfilter.core.errors import InputError
 from streamfilter.filters.online import Filter
-from streamfilter.inference.estimable import Estimable, SamplingOptions, Setting, require_known
+from streamfilter.inference.estimable import EstimableSeries
+from streamfilter.inference.estimator import Estimator, SamplingOptions, require_known
 from streamfilter.kernels.random import Key, make_key
 from streamfilter.statespace.arrays import as_offsets, one_of
 from streamfilter.statespace.density import Densities, Density
-from streamfilter.statespace.domains import LEVEL, Domain, check_state_sd
+from streamfilter.statespace.domains import LEVEL, check_state_sd
 from streamfilter.statespace.process import Autoregressions, Process
+from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit
-    from streamfilter.statespace.sample import Sample
 
 
 class FitOptions(SamplingOptions, total=False):
@@ -32,10 +33,8 @@ class FitOptions(SamplingOptions, total=False):
     offsets: Any  # known shifts
 
 
-class Model(Estimable, frozen=True):
-    _METHODS: ClassVar[tuple[str, ...]] = ("nais", "eis", "smooth-pf", "pmcmc")  # of a fit, the default first
+class Model(EstimableSeries, frozen=True):
     _TAKES_REGRESSORS: ClassVar[bool] = True
-    _DOMAINS: ClassVar[dict[str, Domain]]
 
     def __post_init__(self) -> None:
         for name in self._DOMAINS:
@@ -62,7 +61,6 @@ class Model(Estimable, frozen=True):
     def _fit(cls, ys: ArrayLike, options: FitOptions, **form: Any) -> "Fit[Self]":
         from streamfilter.inference.design import Design
         from streamfilter.inference.fit import fit_model
-        from streamfilter.inference.tuning import Tuning
 
         require_known(cls.__name__, options, FitOptions)
         sample, start = cls._sample(ys, options.get("offsets")), options.get("start")
@@ -73,30 +71,27 @@ class Model(Estimable, frozen=True):
         design = Design.of(sample.values, options.get("regressors"), options.get("knots"), options.get("period"))
         if design.labels() and not (guess._TAKES_REGRESSORS and guess._estimates()[0][1] is LEVEL):
             raise InputError(f"this {cls.__name__} takes no regressors or knots: give known shifts as offsets")
-        return fit_model(guess, sample, Tuning.of(method, options), design=design, start=start)
+        return fit_model(guess, sample, Estimator.of(method, options), design=design, start=start)
 
     @classmethod
-    def _sample(cls, ys: ArrayLike, offsets: ArrayLike | None) -> "Sample":
-        from streamfilter.statespace.sample import Sample
-
+    def _sample(cls, ys: ArrayLike, offsets: ArrayLike | None) -> Sample:
         values = cls._SUPPORT.checked(ys)
         return Sample.of_series(values, as_offsets(offsets, values))
 
-    def _setting(self, sample: "Sample") -> Setting:
-        return Setting(self._densities(), self._process(), sample.offsets)
+    def _state_space(self, sample: Sample) -> StateSpace:
+        return StateSpace(self._densities(), self._process(), sample.offsets)
 
     def _densities(self) -> Densities:
         return Densities.of_one(self._density())
 
+    def _shares_parameters_with(self, other: Any) -> bool:
+        labels = [label for label, *_ in self._estimates()]
+        return type(other) is type(self) and [label for label, *_ in other._estimates()] == labels
+
     def _shares_form_with(self, other: object) -> bool:
-        """Whether its parameters mean the same, so that a fit of this form can start from them."""
+        """Whether its parameters also mean the same, so that a full fit of this form can start from them."""
         choices = (name for name in self.__struct_fields__ if name not in self._DOMAINS)
-        return (
-            isinstance(other, Model)
-            and type(other) is type(self)
-            and all(getattr(other, name) == getattr(self, name) for name in choices)
-            and [each[0] for each in other._estimates()] == [each[0] for each in self._estimates()]
-        )
+        return self._shares_parameters_with(other) and all(getattr(other, x) == getattr(self, x) for x in choices)
 
     def _checked(self, name: str, value: Any) -> Any:
         return self._DOMAINS[name].checked(name, value)
@@ -121,33 +116,3 @@ class Model(Estimable, frozen=True):
     def _guess(cls, sample: Any) -> Self:
         """Starting values for a fit."""
         raise NotImplementedError
-
-    def _rivals(self) -> list[Self] | None:
-        """Of a guess: the starts on other hills. None stands for a quick state or a slow one."""
-        return None
-
-    def _free_domains(self) -> dict[str, Domain]:
-        return self._DOMAINS
-
-    def _estimates(self) -> list[tuple[str, Domain, float]]:
-        """The numbers that a fit can estimate, any level first."""
-        found = []
-        for name, domain in self._free_domains().items():
-            if isinstance(value := getattr(self, name), tuple):
-                found += [(f"{name}[{i}]", domain, each) for i, each in enumerate(value)]
-            else:
-                found.append((name, domain, value))
-        return found
-
-    def _with_estimates(self, values: list[float]) -> Self:
-        fields, rest = msgspec.structs.asdict(self), iter(values)
-        for name in self._free_domains():
-            fields[name] = tuple(islice(rest, len(fields[name]))) if isinstance(fields[name], tuple) else next(rest)
-        return type(self)(**fields)
-
-    def _as_searched(self, values: list[float]) -> list[float]:
-        """The estimates in coordinates that are free of one another, where their limits are not."""
-        return values
-
-    def _from_searched(self, values: list[float]) -> list[float]:
-        return values

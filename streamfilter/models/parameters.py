@@ -27,6 +27,9 @@ from streamfilter.statespace.season import Season
 
 FORMAT, VERSION = "streamfilter-parameters", 2
 FACTORS = "", "factors"  # in place of a symbol and a stream
+PLAIN_CLASSES: dict[Any, Any] = {  # by the catalogue's `kind`
+    each.__struct_config__.tag: each for each in (SCD, TwoComponentSCD, Cox, ACD, TwoComponentACD, Skellam, Counts)
+}
 _LARGEST_FILE = 2**28
 _NO_MERGE = 0.0  # msgspec leaves out a default only if it is this very object
 

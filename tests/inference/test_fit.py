@@ -6,11 +6,10 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import streamfilter as sf
 from grid import grid_loglik
+from streamfilter.inference.estimator import Estimator
 from streamfilter.inference.fit import fit_model
-from streamfilter.inference.search import maximise as climb
-from streamfilter.inference.search import polish
+from streamfilter.inference.search import maximise, simulated
 from streamfilter.inference.search.surface import Surface
-from streamfilter.inference.tuning import Tuning
 from streamfilter.statespace.sample import Sample
 
 CASES = {
@@ -117,7 +116,7 @@ def test_a_fit_is_reproducible_and_has_a_summary():
 
 def test_a_limit_on_sigma_holds_and_is_reported():
     sample = Sample.of_series(sf.SCD(0.0, 0.8, 0.6).simulate(2000, seed=0))
-    fit = fit_model(sf.SCD._guess(sample), sample, Tuning("eis"), max_sigma=0.25)
+    fit = fit_model(sf.SCD._guess(sample), sample, Estimator("eis"), max_sigma=0.25)
     assert fit.model.sigma == pytest.approx(0.25)
     assert fit.converged
     assert fit.notes == ("sigma is held at its limit of 0.25",)
@@ -147,9 +146,9 @@ def test_data_without_a_moving_state_are_mostly_flagged(truth):
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(climb, "_MOST_LEGS", 0)
-    monkeypatch.setattr(climb, "_MOST_STEPS", 1)
-    monkeypatch.setattr(polish, "_MOST_ASCENTS", 1)
+    monkeypatch.setattr(maximise, "_MOST_REGIONS", 0)
+    monkeypatch.setattr(maximise, "_MOST_STEPS", 1)
+    monkeypatch.setattr(simulated, "_MOST_HESSIANS", 1)
     fit = sf.Counts.fit(sf.Counts(1.6, 0.3, 0.6).simulate(3000, seed=0))
     assert not fit.converged
     assert "stopped short" in fit.summary()

@@ -13,8 +13,8 @@ from scipy import stats
 import streamfilter as sf
 from designs import POISSON as PUBLISHED
 from grid import factor_grid, grid_filter, grid_loglik
-from streamfilter.inference.likelihood import importance as likelihood
-from streamfilter.inference.likelihood.sites import Sites
+from streamfilter.inference.likelihood import importance
+from streamfilter.inference.sites import Sites
 from streamfilter.inference.smoothers.factor import FactorSmoother
 from streamfilter.statespace.factors import Factors
 
@@ -267,7 +267,7 @@ def test_a_wide_fit_recovers_the_truth_and_its_errors_are_those_of_the_whole_hes
     fit = sf.FactorCounts.fit(counts, draws=32)
     assert fit.converged
     assert np.abs(errors_in_sds(fit, truth)).max() < 4
-    monkeypatch.setattr(likelihood, "_ONE_GROUP", 20)
+    monkeypatch.setattr(importance, "_ONE_GROUP", 20)
     whole = sf.FactorCounts.fit(counts, start=fit.model, draws=32)
     assert np.abs(errors_in_sds(fit, whole.model)).max() < 0.3
     clear = [j for j in range(20) if f"sigma[{j}]" not in fit.boundary]  # elsewhere the curvature hangs on the point

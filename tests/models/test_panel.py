@@ -7,7 +7,7 @@ from scipy import linalg
 import designs
 import streamfilter as sf
 from grid import grid_filter
-from streamfilter.inference.likelihood.sites import Sites
+from streamfilter.inference.sites import Sites
 from streamfilter.inference.smoothers.panel import PanelSmoother
 
 

@@ -13,9 +13,9 @@ from scipy import sparse
 
 from streamfilter.core.errors import InputError
 from streamfilter.inference.bayes.priors import Prior
-from streamfilter.inference.likelihood.importance import Plan
-from streamfilter.inference.likelihood.sites import Sites
+from streamfilter.inference.likelihood.importance import SamplingPlan
 from streamfilter.inference.search.surface import Surface
+from streamfilter.inference.sites import Sites
 
 _FREEDOM = 6.0
 _WALK_ACCEPTANCE = 0.25
@@ -78,7 +78,7 @@ class Target(NamedTuple):
     prior: Prior
     varying: np.ndarray  # which of the reported values are not fixed
     sites: Sites
-    plan: Plan
+    plan: SamplingPlan
 
     def before_data(self, free: np.ndarray) -> Point:
         nowhere = Point(free, free, -math.inf, -math.inf)

@@ -15,11 +15,11 @@ from streamfilter.core.workers import cores
 from streamfilter.inference.bayes.chain import Chain, Proposal, Run, Target
 from streamfilter.inference.bayes.convergence import effective_size, rhat
 from streamfilter.inference.bayes.priors import Prior
+from streamfilter.inference.estimator import Estimator
 from streamfilter.inference.likelihood.importance import TOO_FAR
-from streamfilter.inference.results.result import ByName, Data, Estimate, Fit
+from streamfilter.inference.results.result import ByName, Estimate, Fit, FitData
 from streamfilter.inference.search.curvature import bound_covariance
 from streamfilter.inference.search.surface import M, Surface
-from streamfilter.inference.tuning import Tuning
 
 _WANTED, _ENOUGH, _AGREED = 1000, 400, 1.01  # effective draws to go on for and to call converged; R-hat
 _FIRST_ITERATIONS, _MOST_ITERATIONS = 500, 10_000
@@ -68,7 +68,7 @@ class BayesianFit(Fit[M]):
     def _tables(self) -> list[list[list[str]]]:
         chains, draws = self._values.shape[1:]
         figures = str(chains), str(draws), str(self.particles or "none"), f"{self.acceptance:.1%}"
-        return [[["", "chains", "draws each", "particles", "accepted"], ["Sampler", *figures]]]
+        return [[["", "chains", "draws each", "particles", "accepted"], ["Sampler", *figures]], *super()._tables()]
 
 
 def _dense(jacobian: Any) -> np.ndarray:
@@ -86,17 +86,17 @@ def _reporting(surface: Surface, wanted: np.ndarray, free: np.ndarray) -> np.nda
     return free
 
 
-def _target(surface: Surface, free: np.ndarray, tuning: Tuning) -> tuple[Target, Proposal]:
+def _target(surface: Surface, free: np.ndarray, estimator: Estimator) -> tuple[Target, Proposal]:
     """The first proposal is Laplace's approximation: the likelihood's own, times the prior."""
     if len(free) > _MOST_PARAMETERS:
         raise InputError(f"PMCMC takes at most {_MOST_PARAMETERS} parameters, not {len(free)}")
     parameters, values, jacobian = surface.report(free)
     varying = np.abs(_dense(jacobian)).max(axis=1) > 1e-12 if len(values) > len(free) else np.ones(len(free), bool)
-    prior = Prior([each for each, varies in zip(parameters, varying, strict=True) if varies], tuning.priors)
+    prior = Prior([each for each, varies in zip(parameters, varying, strict=True) if varies], estimator.priors)
     precision = np.linalg.inv(bound_covariance(surface, free, np.ones(len(free), bool)) @ np.eye(len(free)))
-    if (settled := surface.likelihood.settle(surface.setting(free), 1e-3)) is None:
+    if (settled := surface.likelihood.settle(surface.state_space(free), 1e-3)) is None:
         raise InputError(TOO_FAR)
-    plan = surface.likelihood.plan(settled, tuning.particles or _PARTICLES[0], tuning.seed)
+    plan = surface.likelihood.plan(settled, estimator.particles or _PARTICLES[0], estimator.seed)
     target, centre = Target(surface, prior, varying, settled.sites, plan), _allowed(surface, prior, varying, free)
     root = np.linalg.cholesky(np.linalg.inv(precision + np.eye(len(free))))
 
@@ -105,12 +105,12 @@ def _target(surface: Surface, free: np.ndarray, tuning: Tuning) -> tuple[Target,
         return min(0.5 * (point - free) @ precision @ (point - free) - target.before_data(point).log_prior, 1e12)
 
     centre = centre + root @ optimize.minimize(loss, np.zeros(len(free)), options={"maxiter": 30, "eps": 1e-3}).x
-    for particles in () if tuning.particles else _PARTICLES:
+    for particles in () if estimator.particles else _PARTICLES:
         target = target._replace(plan=plan._replace(draws=particles))
         with np.errstate(invalid="ignore"):
             if not (noise := np.std([target.at(centre, "trial", str(i)).loglik for i in range(12)])) > _NOISE:
                 break
-    if not tuning.particles and noise < 1e-9:
+    if not estimator.particles and noise < 1e-9:
         target = target._replace(plan=plan._replace(draws=0))
     return target, Proposal.of(centre, root @ root.T, 2.0 / math.sqrt(len(free)), 0.3)
 
@@ -128,11 +128,13 @@ def _allowed(surface: Surface, prior: Prior, varying: np.ndarray, free: np.ndarr
     return free
 
 
-def _sampled(target: Target, proposal: Proposal, tuning: Tuning) -> Run:
+def _sampled(target: Target, proposal: Proposal, estimator: Estimator) -> Run:
     """By chain and draw. Each chain has its own random numbers, so the number of threads changes nothing."""
-    stop, warmup = threading.Event(), 100 + 50 * len(proposal.centre) if tuning.warmup is None else tuning.warmup
-    chains = [Chain(target._replace(surface=deepcopy(target.surface)), i, proposal, stop) for i in range(tuning.chains)]
-    with ThreadPoolExecutor(tuning.jobs or cores()) as threads:
+    stop, warmup = threading.Event(), 100 + 50 * len(proposal.centre) if estimator.warmup is None else estimator.warmup
+    chains = [
+        Chain(target._replace(surface=deepcopy(target.surface)), i, proposal, stop) for i in range(estimator.chains)
+    ]
+    with ThreadPoolExecutor(estimator.jobs or cores()) as threads:
 
         def run_all(iterations: int) -> list[Run]:
             return list(threads.map(lambda chain: chain.run(proposal, iterations), chains))
@@ -140,11 +142,11 @@ def _sampled(target: Target, proposal: Proposal, tuning: Tuning) -> Run:
         try:
             for share in _ROUNDS if warmup else ():
                 proposal = proposal.adapted(run_all(math.ceil(share * warmup)))
-            rounds, more = list[list[np.ndarray]](), tuning.iterations or _FIRST_ITERATIONS
+            rounds, more = list[list[np.ndarray]](), estimator.iterations or _FIRST_ITERATIONS
             while more:
                 rounds.append([np.array(column) for column in zip(*run_all(more), strict=True)])
                 kept = Run(*(np.concatenate(parts, axis=1) for parts in zip(*rounds, strict=True)))
-                more = 0 if tuning.iterations else _more_needed(kept.values[..., target.varying])
+                more = 0 if estimator.iterations else _more_needed(kept.values[..., target.varying])
         finally:
             stop.set()
     return kept
@@ -158,10 +160,10 @@ def _more_needed(values: np.ndarray) -> int:
     return min(math.ceil(done * np.clip(1.1 * shortfall - 1, 0.2, 1.0)), _MOST_ITERATIONS - done)
 
 
-def sample_posterior(surface: Surface[M], free: np.ndarray, tuning: Tuning, data: Data) -> BayesianFit[M]:
+def sample_posterior(surface: Surface[M], free: np.ndarray, estimator: Estimator, data: FitData) -> BayesianFit[M]:
     """`free` is near the top of the likelihood."""
-    target, proposal = _target(surface, free, tuning)
-    kept = _sampled(target, proposal, tuning)
+    target, proposal = _target(surface, free, estimator)
+    kept = _sampled(target, proposal, estimator)
     values, parameters = np.ascontiguousarray(np.moveaxis(kept.values, 2, 0)), surface.report(free)[0]
     means, sds = values.mean(axis=(1, 2)), values.std(axis=(1, 2)) * target.varying
     rhats, sizes, of_means = np.array(
@@ -177,7 +179,7 @@ def sample_posterior(surface: Surface[M], free: np.ndarray, tuning: Tuning, data
         *[f"{parameters[fewest].label} has only {sizes[fewest]:.0f} effective draws"] * int(sizes[fewest] < _ENOUGH),
     ]
     mean = _reporting(surface, means, np.median(kept.free, axis=(0, 1)))
-    if (settled := surface.likelihood.settle(setting := surface.setting(mean), 1e-6)) is None:
+    if (settled := surface.likelihood.settle(space := surface.state_space(mean), 1e-6)) is None:
         raise InputError(TOO_FAR)
     model, rows = (
         surface.model(mean),
@@ -185,7 +187,9 @@ def sample_posterior(surface: Surface[M], free: np.ndarray, tuning: Tuning, data
     )
     return BayesianFit(
         model,
-        surface.likelihood.loglik(setting, settled.sites, surface.likelihood.plan(settled, tuning.draws, tuning.seed)),
+        surface.likelihood.loglik(
+            space, settled.sites, surface.likelihood.plan(settled, estimator.draws, estimator.seed)
+        ),
         not faults,
         data.sample.observations,
         tuple(f"{fault}; more iterations may help" for fault in faults),

@@ -9,17 +9,16 @@ import numpy as np
 
 from streamfilter.core.errors import InputError
 from streamfilter.filters.quadrature import full_rule
-from streamfilter.inference.estimable import Estimable, Setting
 from streamfilter.inference.likelihood.paths import (
     Paths,
-    Tally,
+    WeightSums,
     refit_on_paths,
     shift_moments,
     weigh_blocks,
     weigh_particles,
 )
-from streamfilter.inference.likelihood.sites import Sites, fit_alone, refit_at_nodes
-from streamfilter.inference.likelihood.weights import Loglik, average_blocks, groups_per_average, merged, tilts
+from streamfilter.inference.likelihood.weights import Loglik, average_blocks, centred_shares, groups_per_average, merged
+from streamfilter.inference.sites import Sites, fit_alone, refit_at_nodes
 from streamfilter.inference.smoothers.interface import Posterior, Smoother
 from streamfilter.inference.smoothers.state import StateSmoother
 from streamfilter.kernels.random import RESAMPLING_SLOT, SHOCK_BATCH, make_key
@@ -27,6 +26,7 @@ from streamfilter.kernels.wide import padded
 from streamfilter.statespace.density import Densities
 from streamfilter.statespace.process import Process
 from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 from streamfilter.statespace.strengths import Strengths
 
 TOO_FAR = "the likelihood cannot be evaluated: the data are too far from this model"
@@ -39,7 +39,7 @@ _MOST_WEIGHTS = 2**25  # held at once
 _ONE_GROUP, _GROUP = 8, 5  # up to this many series are weighted together; more, in groups of this many
 
 
-class Plan(NamedTuple):
+class SamplingPlan(NamedTuple):
     """How paths are drawn and their weights summed. One plan gives common random numbers."""
 
     draws: int
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    setting: Setting
+    space: StateSpace
     sites: Sites
     posterior: Posterior
     refitted: Sites
@@ -83,36 +83,35 @@ class Likelihood:
         self.settled: Approximation | None = None
 
     @classmethod
-    def of(cls, model: Estimable, sample: Sample) -> tuple["Likelihood", Approximation]:
-        setting = model._setting(sample)
-        likelihood = cls(sample, setting.process)
-        if (settled := likelihood.settle(setting, tolerance=1e-6)) is None:
+    def of(cls, space: StateSpace, sample: Sample) -> tuple["Likelihood", Approximation]:
+        likelihood = cls(sample, space.process)
+        if (settled := likelihood.settle(space, tolerance=1e-6)) is None:
             raise InputError(TOO_FAR)
         return likelihood, settled
 
-    def _approximate(self, setting: Setting, sites: Sites, nearby: bool = False) -> Approximation:
-        posterior = self.smoother.smooth(setting.process, setting.offsets, sites, nearby)
+    def _approximate(self, space: StateSpace, sites: Sites, nearby: bool = False) -> Approximation:
+        posterior = self.smoother.smooth(space.process, space.offsets, sites, nearby)
         refitted, expected = self.smoother.flat_sites(), np.zeros(self._ys.shape[1])
         if math.isfinite(posterior.log_integral):
-            misfit = refit_at_nodes(setting.densities, self._ys, posterior.marginals, sites, refitted, expected)
+            misfit = refit_at_nodes(space.densities, self._ys, posterior.marginals, sites, refitted, expected)
             if math.isfinite(misfit + (bound := posterior.log_integral + float(expected.sum()))):
-                return Approximation(setting, sites, posterior, refitted, expected, bound, misfit)
-        return Approximation(setting, sites, posterior, refitted, expected, -math.inf, math.inf)
+                return Approximation(space, sites, posterior, refitted, expected, bound, misfit)
+        return Approximation(space, sites, posterior, refitted, expected, -math.inf, math.inf)
 
-    def _starts(self, setting: Setting, nearby: bool) -> Iterator[Approximation]:
+    def _starts(self, space: StateSpace, nearby: bool) -> Iterator[Approximation]:
         """The last sites, then flat ones, then each observation's own; wild ones are passed over for the last."""
         wild = _WILD * self._ys.size
-        if self.settled and (warm := self._approximate(setting, self.settled.sites, nearby)).misfit < wild:
+        if self.settled and (warm := self._approximate(space, self.settled.sites, nearby)).misfit < wild:
             yield warm
-        if (flat := self._approximate(setting, self.smoother.flat_sites())).misfit < wild:
+        if (flat := self._approximate(space, self.smoother.flat_sites())).misfit < wild:
             yield flat
         alone = self.smoother.flat_sites()
-        fit_alone(setting.densities, self._ys, flat.posterior.marginals, flat.sites, alone)
-        yield self._approximate(setting, alone)
+        fit_alone(space.densities, self._ys, flat.posterior.marginals, flat.sites, alone)
+        yield self._approximate(space, alone)
 
-    def settle(self, setting: Setting, tolerance: float, nearby: bool = False) -> Approximation | None:
+    def settle(self, space: StateSpace, tolerance: float, nearby: bool = False) -> Approximation | None:
         """Iterate the NAIS sites to their fixed point, which maximises the bound; None if they do not settle."""
-        for start in self._starts(setting, nearby):
+        for start in self._starts(space, nearby):
             found = self._iterate(start, tolerance, nearby) if math.isfinite(start.bound) else start
             if found.misfit < max(tolerance, _ROUNDING * self._ys.size):
                 self.settled = found
@@ -127,7 +126,7 @@ class Likelihood:
                 break
             pairs = zip(current.sites, current.refitted, strict=True)
             mixed = current.refitted if damping == 1 else Sites(*(old + damping * (new - old) for old, new in pairs))
-            trial = self._approximate(current.setting, mixed, nearby or current.misfit < self._ys.shape[1])
+            trial = self._approximate(current.space, mixed, nearby or current.misfit < self._ys.shape[1])
             # A short enough step raises the bound; near the end rounding hides that, and misfit decides.
             nearer = trial.misfit < current.misfit
             sane = trial.misfit < 1e3 * (current.misfit + self._ys.size)  # else the bound is rounding error
@@ -144,79 +143,79 @@ class Likelihood:
         refit_at_nodes(densities, self._ys, at.posterior.marginals, at.sites, self._scratch, expected)
         return expected - at.expected
 
-    def plan(self, at: Approximation, draws: int, seed: int) -> Plan:
+    def plan(self, at: Approximation, draws: int, seed: int) -> SamplingPlan:
         """`at` must be the last approximation made, or all but equal to it."""
         (length, series), rows = self._ys.shape, at.posterior.sampler.heights()[0]
         if rows * padded(draws, SHOCK_BATCH) > RESAMPLING_SLOT:
             raise InputError(f"with {series:,} series there can be at most {RESAMPLING_SLOT // rows - 64:,} draws")
         most_blocks = max(_MOST_WEIGHTS // (draws * (series // self.group + 2)), 3)
-        return Plan(draws + draws % 2, seed, max(at.posterior.sampler.memory(), -(-length // most_blocks)))
+        return SamplingPlan(draws + draws % 2, seed, max(at.posterior.sampler.memory(), -(-length // most_blocks)))
 
-    def _paths(self, setting: Setting, sites: Sites, draws: int, *key: Any) -> tuple[Posterior, Paths]:
-        posterior = self.smoother.smooth(setting.process, setting.offsets, sites, nearby=True)
+    def _paths(self, space: StateSpace, sites: Sites, draws: int, *key: Any) -> tuple[Posterior, Paths]:
+        posterior = self.smoother.smooth(space.process, space.offsets, sites, nearby=True)
         if not math.isfinite(posterior.log_integral):
             raise InputError(TOO_FAR)
         return posterior, Paths.of(posterior.sampler, posterior.marginals, draws, make_key(*key))
 
-    def sites(self, at: Approximation, method: str, plan: Plan) -> Sites:
+    def sites(self, at: Approximation, method: str, plan: SamplingPlan) -> Sites:
         """EIS regresses on paths of its own: sites fitted to the paths that are weighted would flatter them."""
         sites = at.sites
         for _ in range(_EIS_ROUNDS if method == "eis" else 0):
-            posterior, paths = self._paths(at.setting, sites, int(np.clip(plan.draws, *_EIS_PATHS)), plan.seed, "sites")
+            posterior, paths = self._paths(at.space, sites, int(np.clip(plan.draws, *_EIS_PATHS)), plan.seed, "sites")
             old, sites = sites, self.smoother.flat_sites()
-            refit_on_paths(at.setting.densities, posterior.sampler, self._ys, posterior.marginals, old, paths, sites)
+            refit_on_paths(at.space.densities, posterior.sampler, self._ys, posterior.marginals, old, paths, sites)
         return sites
 
-    def tally(self, setting: Setting, sites: Sites, plan: Plan) -> tuple[Posterior, Tally]:
-        posterior, paths = self._paths(setting, sites, plan.draws, plan.seed, "weights")
+    def weigh(self, space: StateSpace, sites: Sites, plan: SamplingPlan) -> tuple[Posterior, WeightSums]:
+        posterior, paths = self._paths(space, sites, plan.draws, plan.seed, "weights")
         (length, series), marginals = self._ys.shape, posterior.marginals
         by_path = (-(-series // self.group) + 1, len(paths.real))
         by_block = np.zeros((-(-length // plan.block), *by_path))
-        out = Tally(np.zeros(by_path[0]), np.zeros(by_path[0]), np.zeros(by_path), by_block)
+        out = WeightSums(np.zeros(by_path[0]), np.zeros(by_path[0]), np.zeros(by_path), by_block)
         rule, sampler = full_rule(len(marginals.origin), fine=plan.draws > 256), posterior.sampler
-        weigh_blocks(setting.densities, sampler, self._ys, marginals, sites, rule, paths, plan.block, self.group, out)
+        weigh_blocks(space.densities, sampler, self._ys, marginals, sites, rule, paths, plan.block, self.group, out)
         if not np.isfinite(out.log_weights).all():
             raise InputError(TOO_FAR)
         real = slice(plan.draws)
         return posterior, out._replace(shares=out.shares[:, real], log_weights=out.log_weights[..., real])
 
-    def loglik(self, setting: Setting, sites: Sites, plan: Plan, weights: str = "blocks") -> Loglik:
+    def loglik(self, space: StateSpace, sites: Sites, plan: SamplingPlan, weights: str = "blocks") -> Loglik:
         if weights == "blocks":
-            posterior, tally = self.tally(setting, sites, plan)
-            by_group, influence, windows = average_blocks(merged(tally, groups_per_average(tally)))
+            posterior, sums = self.weigh(space, sites, plan)
+            by_group, influence, windows = average_blocks(merged(sums, groups_per_average(sums)))
             return Loglik.of(posterior.log_integral + by_group.sum(), math.hypot(*influence.sum(axis=0)), windows)
         least_ess = 0.9 * plan.draws if weights == "resampled" else 0.0
-        value, variance, log_weights = self._by_particles(setting, sites, plan, least_ess, "weights")
+        value, variance, log_weights = self._by_particles(space, sites, plan, least_ess, "weights")
         return Loglik.of(value, math.sqrt(variance), log_weights)
 
-    def unbiased(self, setting: Setting, reference: Sites, plan: Plan, *names: str) -> float:
+    def unbiased(self, space: StateSpace, reference: Sites, plan: SamplingPlan, *names: str) -> float:
         """The log of an estimate by particle EIS. The sites start from `reference`, so that its law depends on the
-        setting alone, as a pseudo-marginal chain needs."""
-        at = self._approximate(setting, reference)
+        space alone, as a pseudo-marginal chain needs."""
+        at = self._approximate(space, reference)
         if not math.isfinite(at.bound):
-            at = self._approximate(setting, self.smoother.flat_sites())
+            at = self._approximate(space, self.smoother.flat_sites())
         if not math.isfinite(at.bound):
             return -math.inf
         at = self._iterate(at, _ROUGH, nearby=False)
         for sites in (at.refitted, at.sites):
             with suppress(InputError):
-                return self._by_particles(setting, sites, plan, 0.9 * plan.draws, *names)[0]
+                return self._by_particles(space, sites, plan, 0.9 * plan.draws, *names)[0]
         return -math.inf
 
     def _by_particles(
-        self, setting: Setting, sites: Sites, plan: Plan, least_ess: float, *names: str
+        self, space: StateSpace, sites: Sites, plan: SamplingPlan, least_ess: float, *names: str
     ) -> tuple[float, float, np.ndarray]:
-        posterior, paths = self._paths(setting, sites, plan.draws, plan.seed, *names)
+        posterior, paths = self._paths(space, sites, plan.draws, plan.seed, *names)
         record = np.empty((max(2**18 // plan.draws, 1), plan.draws))
         work = np.zeros(plan.draws, np.int64), np.zeros((3, len(paths.real))), record
-        seen = setting.densities, posterior.sampler, self._ys, posterior.marginals, sites
+        seen = space.densities, posterior.sampler, self._ys, posterior.marginals, sites
         log_mean, variance, rounds = weigh_particles(*seen, paths, plan.block, least_ess, *work)
         return posterior.log_integral + log_mean, variance, record[:rounds]
 
-    def moments(self, at: Approximation, plan: Plan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def moments(self, at: Approximation, plan: SamplingPlan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Mean, sd and skewness of each signal's last coordinate given all the data, by time and series."""
-        shares = tilts(self.tally(at.setting, at.sites, plan)[1])
-        posterior, paths = self._paths(at.setting, at.sites, plan.draws, plan.seed, "weights")
+        shares = centred_shares(self.weigh(at.space, at.sites, plan)[1])
+        posterior, paths = self._paths(at.space, at.sites, plan.draws, plan.seed, "weights")
         shares = np.pad(shares, ((0, 0), (0, 0), (0, len(paths.real) - plan.draws)))
         shifts, (_, mean, covariance) = np.empty((*self._ys.shape, 3)), posterior.marginals
         shift_moments(posterior.sampler, posterior.marginals, paths, plan.block, self.group, shares, shifts)

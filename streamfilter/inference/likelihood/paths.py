@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from streamfilter.filters.quadrature import Rule
-from streamfilter.inference.likelihood.sites import Marginals, Sites, amend, local, log_weight
+from streamfilter.inference.sites import Marginals, Sites, amend, local, log_weight
 from streamfilter.inference.smoothers.interface import Sampler
 from streamfilter.kernels.elementary import exp, log
 from streamfilter.kernels.jit import kernel, step
@@ -48,7 +48,7 @@ class Paths(NamedTuple):
         )
 
 
-class Tally(NamedTuple):
+class WeightSums(NamedTuple):
     """Sums over the observations of each group of series. A last group holds the sampler's own error."""
 
     alone: np.ndarray  # of the log of an observation's mean weight, by quadrature
@@ -84,7 +84,7 @@ def weigh_blocks(
     paths: Paths,
     block: int,
     group: int,
-    out: Tally,
+    out: WeightSums,
 ) -> None:
     """Sum log(density / site) over each `block` of times and `group` of series."""
     _start(paths, len(ys))
@@ -247,11 +247,17 @@ def _powers(x: Lanes) -> Points:
 
 @kernel
 def shift_moments(
-    sampler: Sampler, marginals: Marginals, paths: Paths, block: int, group: int, tilts: np.ndarray, out: np.ndarray
+    sampler: Sampler,
+    marginals: Marginals,
+    paths: Paths,
+    block: int,
+    group: int,
+    shares: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """How weighting the paths changes the first three moments of each log scale, in its Gaussian sds.
 
-    `tilts` holds the paths' weights less their mean, by block and group.
+    `shares` holds the paths' weights less their mean, by block and group.
     """
     vector, (length, series) = matrix(marginals.origin), marginals.mean.shape[:2]
     _start(paths, length)
@@ -262,5 +268,5 @@ def shift_moments(
             sums = _powers(load(paths.real, 0)) * 0.0
             for start in range(0, paths.draws, WIDTH):
                 z = last(load_points(paths.signals[j], start, vector)) * unscale
-                sums = sums + _powers(z) * load(tilts[t // block, j // group], start)
+                sums = sums + _powers(z) * load(shares[t // block, j // group], start)
             write(out, t * series + j, total(sums))

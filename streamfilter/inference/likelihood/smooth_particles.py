@@ -1,4 +1,4 @@
-"""The smooth particle filter (Pitt 2002; Malik and Pitt 2011), and maximum likelihood on it.
+"""The smooth particle filter (Pitt 2002; Malik and Pitt 2011).
 
 New particles are quantiles of a piecewise-linear CDF through the sorted old ones, so with common random numbers the
 likelihood is continuous in the parameters. Several models run side by side and share those numbers.
@@ -10,13 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamfilter.core.errors import InputError
-from streamfilter.inference.estimable import Setting
 from streamfilter.inference.likelihood.weights import Loglik
-from streamfilter.inference.search.curvature import bound_covariance
-from streamfilter.inference.search.maximise import ascend
-from streamfilter.inference.search.polish import Top
-from streamfilter.inference.search.series_surface import SeriesSurface
-from streamfilter.inference.tuning import Tuning
 from streamfilter.kernels.elementary import exp
 from streamfilter.kernels.jit import kernel, step
 from streamfilter.kernels.lanes import at_least, filled, largest, load, single, store, total, where
@@ -28,11 +22,9 @@ from streamfilter.kernels.wide import padded
 from streamfilter.statespace.density import Densities, density_of
 from streamfilter.statespace.process import Process
 from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 
-_PARTICLES = 1024
 _BLOCKS = 64  # of time, whose errors are taken to be independent
-_REACH = 1.0  # of a difference, in standard errors: the surface is continuous, but wrinkled
-_GAIN_LEFT = 0.02
 
 
 @step
@@ -109,47 +101,26 @@ def _advance(
             store(particles, start, load(particles, start) * kept + load(shocks, start) * spread)
 
 
-def _run(settings: Sequence[Setting], sample: Sample, particles: int, key: Key) -> np.ndarray:
+def smooth_logliks(spaces: Sequence[StateSpace], sample: Sample, particles: int, key: Key) -> np.ndarray:
     """By model and block of time: the log-likelihood, and its part of the mean effective share."""
-    if not isinstance(settings[0].process, Process) or len(settings[0].process.level) > 1:
+    if not isinstance(spaces[0].process, Process) or len(spaces[0].process.level) > 1:
         raise InputError("the smooth particle filter needs a state of one dimension, which it can sort")
-    densities = settings[0].densities._replace(fields=np.vstack([each.densities.fields for each in settings]))
-    laws = np.array([[np.ravel(part)[0] for part in each.process[:3]] for each in settings])
-    offsets, count = np.array([each.offsets for each in settings]), padded(particles)
-    clouds, sums = np.zeros((len(settings), count), np.float32), np.zeros((2, len(settings), _BLOCKS))
+    densities = spaces[0].densities._replace(fields=np.vstack([each.densities.fields for each in spaces]))
+    laws = np.array([[np.ravel(part)[0] for part in each.process[:3]] for each in spaces])
+    offsets, count = np.array([each.offsets for each in spaces]), padded(particles)
+    clouds, sums = np.zeros((len(spaces), count), np.float32), np.zeros((2, len(spaces), _BLOCKS))
     work, segments = np.zeros((5, padded(count, SHOCK_BATCH) + SHOCK_BATCH), np.float32), np.zeros(count + 1, np.uint32)
     for t in range(-1, len(sample.steps)):
         _advance(densities, laws, sample.values, sample.steps, offsets, key, t, clouds, work, segments, sums)
     return sums
 
 
-def smooth_loglik(setting: Setting, sample: Sample, particles: int, seed: int) -> Loglik:
+def smooth_loglik(space: StateSpace, sample: Sample, particles: int, seed: int) -> Loglik:
     """A second run gives the Monte Carlo error."""
     (blocks, shares), (others, _) = (
-        _run([setting], sample, particles, make_key(seed, name)) for name in ("smooth", "")
+        smooth_logliks([space], sample, particles, make_key(seed, name)) for name in ("smooth", "")
     )
     made = Loglik.exact(blocks.sum())
     made.stderr, made.draws = float(np.linalg.norm(blocks - others)) / math.sqrt(2), padded(particles)
     made.ess = float(shares.sum())
     return made
-
-
-def smooth_top(surface: SeriesSurface, free: np.ndarray, tuning: Tuning) -> Top:
-    """Newton steps from the top of the sites' bound, with its curvature."""
-    particles, key = tuning.particles or _PARTICLES, make_key(tuning.seed, "smooth")
-    covariance = bound_covariance(surface, free, surface.movable(free, surface.bound(free, 1e-3)[1]) | surface.closed)
-    # Along axes on which the likelihood is round, so that each slope is as precise as the next.
-    variances, axes = np.linalg.eigh(covariance @ np.eye(len(free)))
-    nudges = (axes * np.minimum(_REACH * np.sqrt(np.abs(variances)), 0.05)).T[variances > 1e-12 * variances.max()]
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        ups, downs = surface.inside(point + nudges), surface.inside(point - nudges)
-        settings = [surface.setting(each) for each in (point, *ups, *downs)]
-        heights = _run(settings, surface.sample, particles, key)[0].sum(axis=1)
-        return heights[0], np.linalg.lstsq(ups - downs, np.subtract(*np.split(heights[1:], 2)))[0]
-
-    (free, *_), top = ascend(surface, objective, covariance, (free, *objective(free)), _GAIN_LEFT, slack=0.1)
-    loglik = smooth_loglik(
-        surface.setting(free := free if top is None else top), surface.sample, particles, tuning.seed
-    )
-    return Top(free, top is not None, loglik, covariance, np.full((len(free), 1), np.nan))

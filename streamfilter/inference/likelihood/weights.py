@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.inference.likelihood.paths import Tally
+from streamfilter.inference.likelihood.paths import WeightSums
 
 _MOST_VARIANCE = 0.3  # of the log weights that are averaged together
 _LEAST_ESS, EVEN_WEIGHTS = 0.25, 0.85
@@ -80,7 +80,7 @@ class Average(NamedTuple):
     windows: np.ndarray  # the log weights that were averaged
 
 
-def average_blocks(tally: Tally) -> Average:
+def average_blocks(sums: WeightSums) -> Average:
     """Along a long path the weights degenerate. But blocks that do not touch are as good as independent, so the mean
     of the product is the product of each block's mean given the block before. Unlike resampling this is smooth in
     the parameters.
@@ -88,32 +88,32 @@ def average_blocks(tally: Tally) -> Average:
     Each observation's own mean weight is known by quadrature and serves as a control variate, so the paths estimate
     only the dependence between observations.
     """
-    blocks = tally.log_weights
+    blocks = sums.log_weights
     windows = blocks[1:] + blocks[:-1] if len(blocks) > 1 else blocks
     (whole, whole_shares), (overlap, overlap_shares) = _averaged(windows), _averaged(blocks[1:-1])
-    shares = whole_shares.sum(axis=0) - overlap_shares.sum(axis=0) - tally.shares
+    shares = whole_shares.sum(axis=0) - overlap_shares.sum(axis=0) - sums.shares
     pairs = shares[:, ::2] + shares[:, 1::2]
-    log_mean = tally.alone - tally.sampled + whole.sum(axis=0) - overlap.sum(axis=0)
+    log_mean = sums.alone - sums.sampled + whole.sum(axis=0) - overlap.sum(axis=0)
     influence = (pairs - pairs.mean(axis=1, keepdims=True)) * math.sqrt(pairs.shape[1] / (pairs.shape[1] - 1))
     return Average(log_mean, influence, windows[:, :-1].reshape(-1, windows.shape[2]))
 
 
-def groups_per_average(tally: Tally) -> int:
+def groups_per_average(sums: WeightSums) -> int:
     """How many groups' weights can be multiplied together before they degenerate.
 
     Among many series the signals are nearly independent given the data, so little is lost by averaging them apart.
     """
-    variances = 2 * tally.log_weights[:, :-1].var(axis=2).mean(axis=0)
+    variances = 2 * sums.log_weights[:, :-1].var(axis=2).mean(axis=0)
     return int(np.clip(_MOST_VARIANCE / max(variances.mean(), 1e-9), 1, len(variances)))
 
 
-def merged(tally: Tally, count: int) -> Tally:
+def merged(sums: WeightSums, count: int) -> WeightSums:
     """Every `count` neighbouring groups as one."""
-    starts = [*range(0, len(tally.alone) - 1, count), len(tally.alone) - 1]
-    return Tally(*(np.add.reduceat(part, starts, axis=part.ndim // 3) for part in tally))
+    starts = [*range(0, len(sums.alone) - 1, count), len(sums.alone) - 1]
+    return WeightSums(*(np.add.reduceat(part, starts, axis=part.ndim // 3) for part in sums))
 
 
-def tilts(tally: Tally) -> np.ndarray:
+def centred_shares(sums: WeightSums) -> np.ndarray:
     """By block and group: each path's share of the weight of that block and its two neighbours, less the mean."""
-    around = np.pad(tally.log_weights[:, :-1], ((1, 1), (0, 0), (0, 0)))
+    around = np.pad(sums.log_weights[:, :-1], ((1, 1), (0, 0), (0, 0)))
     return _averaged(around[:-2] + around[1:-1] + around[2:])[1] - 1 / around.shape[2]

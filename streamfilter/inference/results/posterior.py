@@ -11,13 +11,14 @@ from streamfilter.filters.quadrature import standard_points
 from streamfilter.filters.rows import Table
 from streamfilter.inference.estimable import Estimable
 from streamfilter.inference.likelihood.importance import Likelihood
-from streamfilter.inference.likelihood.sites import Marginals
+from streamfilter.inference.sites import Marginals
 from streamfilter.inference.smoothers.particle import smooth_by_particles
 from streamfilter.kernels.jit import kernel
 from streamfilter.kernels.lanes import total
 from streamfilter.kernels.matrix import cholesky, matrix, outer, read, write
 from streamfilter.statespace.density import Densities, density_of
 from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 from streamfilter.statespace.support import LARGEST
 
 _HALVINGS = 44
@@ -83,9 +84,9 @@ def _season(model: Estimable, sample: Sample, offsets: np.ndarray) -> np.ndarray
     return offsets - model.level if model._series() else sample.offsets[:, None]  # type: ignore[attr-defined]
 
 
-def _by_importance(model: Estimable, sample: Sample, alpha: float, draws: int, seed: int) -> tuple[Any, ...]:
+def _by_importance(space: StateSpace, sample: Sample, alpha: float, draws: int, seed: int) -> tuple[Any, ...]:
     """The signals' moments, the ends of the log scale's band, and the sampler."""
-    likelihood, settled = Likelihood.of(model, sample)
+    likelihood, settled = Likelihood.of(space, sample)
     mean, sd, skewness = likelihood.moments(settled, likelihood.plan(settled, draws, seed))
     reach, gaussian = NormalDist().inv_cdf(1 - alpha / 2), settled.posterior.marginals
     lean = np.clip(skewness, -3 / reach, 3 / reach) * (reach**2 - 1) / 6 if reach > 1 else 0.0  # Cornish and Fisher
@@ -99,15 +100,15 @@ def _by_importance(model: Estimable, sample: Sample, alpha: float, draws: int, s
 def smooth(model: Estimable, sample: Sample, alpha: float, draws: int, seed: int, particles: int | None) -> Table:
     """By importance sampling, or with so many `particles` by the particle smoother."""
     sample, rows = model._pieces(sample)
-    setting, sampler = model._setting(sample), None
+    space, sampler = model._state_space(sample), None
     if particles:
-        marginals, ends = smooth_by_particles(setting, sample, alpha, particles, draws, seed)
+        marginals, ends = smooth_by_particles(space, sample, alpha, particles, draws, seed)
     else:
-        marginals, ends, sampler = _by_importance(model, sample, alpha, draws, seed)
-    season = _season(model, sample, setting.offsets)
+        marginals, ends, sampler = _by_importance(space, sample, alpha, draws, seed)
+    season = _season(model, sample, space.offsets)
     state, sd = marginals.mean[..., -1] - season, np.sqrt(marginals.covariance[..., -1, -1])
     columns = {"state_mean": state, "state_sd": sd, "lower": ends[0] - season, "upper": ends[1] - season}
-    columns |= _gauge_bands(model, setting.densities, marginals, ends) | {"season": season}
+    columns |= _gauge_bands(model, space.densities, marginals, ends) | {"season": season}
     return _table(columns, sample, model._parts(sample, sampler, state), rows)
 
 
@@ -145,12 +146,9 @@ def forecast(model: Estimable, sample: Sample, offsets: np.ndarray, alpha: float
     if draws := model._futures(sample, offsets, paths, seed):
         return _of_futures(model, draws, alpha)
     future = Sample.of_series(np.full(offsets.shape, np.nan), offsets)
-    settled = Likelihood.of(model, Sample(*map(np.concatenate, zip(sample, future, strict=True))))[1]
-    (origin, mean, covariance), ahead, densities = (
-        settled.posterior.marginals,
-        slice(-len(offsets), None),
-        settled.setting.densities,
-    )
+    whole = Sample(*map(np.concatenate, zip(sample, future, strict=True)))
+    space, ahead = model._state_space(whole), slice(-len(offsets), None)
+    densities, (origin, mean, covariance) = space.densities, Likelihood.of(space, whole)[1].posterior.marginals
     marginals = Marginals(origin, mean[ahead], covariance[ahead])
     state, sd = marginals.mean[..., -1], np.sqrt(marginals.covariance[..., -1, -1])
     found = _expected(model, densities, marginals)
@@ -159,7 +157,7 @@ def forecast(model: Estimable, sample: Sample, offsets: np.ndarray, alpha: float
     columns = {name: found[name] for name in ("mean", "variance")}
     for name, share in (("median", 0.5), ("lower", alpha / 2), ("upper", 1 - alpha / 2)):
         columns[name] = _quantile(densities, marginals, found, model._SUPPORT.lowest, share)
-    season, reach = _season(model, future, settled.setting.offsets[ahead]), NormalDist().inv_cdf(1 - alpha / 2)
+    season, reach = _season(model, future, space.offsets[ahead]), NormalDist().inv_cdf(1 - alpha / 2)
     columns |= {"state_mean": state - season, "state_sd": sd}
     columns |= _gauge_bands(model, densities, marginals, [state - reach * sd, state + reach * sd]) | {"season": season}
     return _table(columns, sample, {}, slice(None))

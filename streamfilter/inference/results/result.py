@@ -11,10 +11,12 @@ import numpy as np
 from streamfilter.core.errors import InputError
 from streamfilter.filters.rows import Rows, Table
 from streamfilter.inference.design import Design
-from streamfilter.inference.estimable import MOST_DRAWS
+from streamfilter.inference.estimator import MOST_DRAWS
 from streamfilter.inference.likelihood.weights import Loglik
 from streamfilter.inference.results.diagnostics import Diagnostics, Test, chi_square_test, diagnose
+from streamfilter.inference.results.plot import plot_fit
 from streamfilter.inference.results.posterior import forecast, smooth
+from streamfilter.inference.results.summary import summary
 from streamfilter.inference.search.surface import M, Parameter
 from streamfilter.statespace.arrays import as_offsets, one_of, whole_number
 from streamfilter.statespace.domains import PHI, SHAPE, SIGMA, Domain
@@ -24,7 +26,7 @@ ALPHA = Domain("between 1e-6 and 1", lambda x: 1e-6 <= x < 1, float, float, (0.0
 _MOST_FORECASTS = 10**7  # steps × series
 
 
-class Data(NamedTuple):
+class FitData(NamedTuple):
     sample: Sample
     design: Design
     seed: int
@@ -45,9 +47,8 @@ class Estimate(NamedTuple):
             reach = min(reach / self.value, 100.0)
         else:
             return max(self.value - reach, 0.0 if domain.closed else -math.inf), self.value + reach
-        return domain.from_free(domain.to_free(self.value) - reach), domain.from_free(
-            domain.to_free(self.value) + reach
-        )
+        free = domain.to_free(self.value)
+        return domain.from_free(free - reach), domain.from_free(free + reach)
 
 
 class ByName(dict[str, Any]):
@@ -85,7 +86,7 @@ class Fit(Generic[M]):
     parameters: int  # how many were estimated
     boundary: tuple[str, ...]  # those that ended on a limit
     _estimates: tuple[Estimate, ...] = field(repr=False, compare=False)
-    _data: Data = field(repr=False, compare=False)
+    _data: FitData = field(repr=False, compare=False)
 
     @property
     def params(self) -> ByName:
@@ -108,8 +109,7 @@ class Fit(Generic[M]):
         return estimate.interval(alpha)
 
     def _tables(self) -> list[list[list[str]]]:
-        """More for the summary, each with a heading."""
-        return []
+        return self.model._tables()
 
     @property
     def aic(self) -> float:
@@ -182,11 +182,7 @@ class Fit(Generic[M]):
 
     def plot(self) -> Any:
         """A matplotlib figure of predictions, smoothed state, residuals and PIT, for up to six series."""
-        from streamfilter.inference.results.plot import plot_fit
-
         return plot_fit(self.smooth(), self.residuals(), tuple(self.model._series()))
 
     def summary(self, alpha: float = 0.05) -> str:
-        from streamfilter.inference.results.summary import summary
-
         return summary(self, ALPHA.checked("alpha", alpha))

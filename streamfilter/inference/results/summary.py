@@ -6,8 +6,6 @@ from itertools import zip_longest
 from typing import Any
 
 from streamfilter.inference.results.diagnostics import LAGS, Diagnostics, Test
-from streamfilter.inference.results.result import Estimate, Fit
-from streamfilter.models.counts.factor import FactorCounts
 
 _METHODS = {  # and where the standard errors come from
     "eis": ("ML-EIS", "Hessian"),
@@ -49,7 +47,7 @@ def _grid(rows: Sequence[Sequence[str]]) -> list[str]:
     return [lines[0], "-" * len(lines[0]), *lines[1:], "=" * len(lines[0])]
 
 
-def _heading(fit: Fit[Any]) -> list[str]:
+def _heading(fit: Any) -> list[str]:
     loglik, model = fit.loglik, fit.model
     left = {
         "Model": type(model).__name__ + (f", {model.errors}" if hasattr(model, "errors") else ""),
@@ -74,7 +72,7 @@ def _heading(fit: Fit[Any]) -> list[str]:
     return [f"{one}    {other}".rstrip() for one, other in zip_longest(*columns, fillvalue="")]
 
 
-def _estimate(fit: Fit[Any], estimate: Estimate, alpha: float) -> list[str]:
+def _estimate(fit: Any, estimate: Any, alpha: float) -> list[str]:
     parameter, value, stderr, mc_error = estimate
     if not stderr > 0:
         return [parameter.label, f"{value:.6g}", "fixed" if stderr == 0 else "none", *[""] * 5]
@@ -97,13 +95,7 @@ def _diagnostics(by_series: dict[str, Diagnostics]) -> list[str]:
     return _grid(rows)
 
 
-def _shares(model: FactorCounts) -> list[str]:
-    shares = model.variance_shares()
-    rows = [[name, *(f"{share[j]:.3f}" for share in shares.values())] for j, name in enumerate(model._series())]
-    return _grid([["Share of the variance of log intensity", *shares], *rows])
-
-
-def _posterior(fit: Any, estimate: Estimate, alpha: float) -> list[str]:
+def _posterior(fit: Any, estimate: Any, alpha: float) -> list[str]:
     label, (low, high) = estimate.parameter.label, fit._interval(estimate, alpha)
     if not estimate.stderr:
         return [label, f"{estimate.value:.6g}", "fixed", *[""] * 5]
@@ -111,7 +103,7 @@ def _posterior(fit: Any, estimate: Estimate, alpha: float) -> list[str]:
     return [label, f"{estimate.value:.6g}", *figures, f"{fit.ess[label]:.0f}", f"{fit.rhat[label]:.3f}"]
 
 
-def _estimates(fit: Fit[Any], alpha: float) -> list[str]:
+def _estimates(fit: Any, alpha: float) -> list[str]:
     order = {name: place for place, name in enumerate(dict.fromkeys(each.parameter.name for each in fit._estimates))}
     estimates = sorted(fit._estimates, key=lambda each: order[each.parameter.name])
     ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
@@ -122,20 +114,15 @@ def _estimates(fit: Fit[Any], alpha: float) -> list[str]:
     return _grid([heading, *(_estimate(fit, each, alpha) for each in estimates)])
 
 
-def summary(fit: Fit[Any], alpha: float) -> Summary:
+def summary(fit: Any, alpha: float) -> Summary:
     lines = [f"{type(fit.model).__name__} Results".center(_WIDTH).rstrip(), "=" * _WIDTH, *_heading(fit), "=" * _WIDTH]
     lines += _estimates(fit, alpha)
     for rows in fit._tables():
         lines += _grid(rows)
-    if fit.model._series():
-        lines += _shares(fit.model) if isinstance(fit.model, FactorCounts) else []
-        lines += _diagnostics(fit.diagnostics())
-    else:
-        found = fit.diagnostics()
-        lines += [
-            *_diagnostics({"": found}),
-            "PIT by tenths, %: " + " ".join(f"{100 * x:.1f}" for x in found.pit_histogram),
-        ]
+    found = fit.diagnostics()
+    lines += _diagnostics(found if fit.model._series() else {"": found})
+    if not fit.model._series():
+        lines.append("PIT by tenths, %: " + " ".join(f"{100 * x:.1f}" for x in found.pit_histogram))
     lines.append("Q is Ljung-Box's, KS Kolmogorov-Smirnov's distance from uniform; p-values in brackets.")
     notes = (_printable(f"[{i + 1}] {note}") for i, note in enumerate(fit.notes))
     return Summary("\n".join(line.rstrip() for line in (*lines, *(["", "Notes:", *notes] if fit.notes else []))))

@@ -1,16 +1,20 @@
 """Surfaces whose likelihood takes no draws."""
 
 import math
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from streamfilter.inference.design import Design
-from streamfilter.inference.likelihood.importance import Plan
-from streamfilter.inference.likelihood.sites import Sites
+from streamfilter.inference.likelihood.importance import SamplingPlan
+from streamfilter.inference.likelihood.weights import Loglik
+from streamfilter.inference.search.curvature import bound_covariance
+from streamfilter.inference.search.maximise import Maximum, maximise
 from streamfilter.inference.search.series_surface import S, SeriesSurface
 from streamfilter.inference.search.surface import NUDGE
-from streamfilter.models.durations.acd import ConditionalDurations
+from streamfilter.inference.sites import Sites
+from streamfilter.inference.smoothers.state import StateSmoother
 from streamfilter.statespace.sample import Sample
 
 
@@ -26,7 +30,7 @@ class ExactSurface(SeriesSurface[Any]):
         value = self._value(free)
         return value, np.array([self._value(free + nudge) - value for nudge in np.eye(len(free)) * 1e-6]) / 1e-6
 
-    def estimate(self, free: np.ndarray, reference: Sites, plan: Plan, *names: str) -> float:
+    def estimate(self, free: np.ndarray, reference: Sites, plan: SamplingPlan, *names: str) -> float:
         return self._value(free)
 
     def score_root(self, free: np.ndarray) -> np.ndarray:
@@ -38,7 +42,49 @@ class ExactSurface(SeriesSurface[Any]):
         return (sums[:, window:] - sums[:, :-window]) / math.sqrt(window)
 
 
+class QuasiSurface(ExactSurface):
+    """Quasi-maximum likelihood for durations. Bauwens and Galli (2007).
+
+    log x = θ + log ε. Taking log ε for a normal of the same mean and variance gives a linear model, whose likelihood
+    the Kalman filter has exactly. The estimates are consistent but less precise than ML's, and need a sandwich.
+    """
+
+    @cached_property
+    def _logs(self) -> np.ndarray:
+        return np.log(self.sample.values)
+
+    def _filtered(self, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, float]:
+        """The log-likelihood, and what its terms follow from: the filter's errors and variances, and log ε's."""
+        space, smoother = self.state_space(free), self.likelihood.smoother
+        mean, noise = space.densities.kind.log_moments()  # type: ignore[attr-defined]
+        assert isinstance(smoother, StateSmoother)
+        # Each signal is measured from its observation, so that every site is exp(−s²/(2·noise)).
+        flat = np.zeros(len(self._logs))
+        sites = Sites(flat.reshape(-1, 1, 1), (flat + 1 / noise).reshape(-1, 1, 1, 1))
+        log_integral, (_, errors, variances) = smoother.filter(space.process, space.offsets + mean - self._logs, sites)
+        constant = 0.5 * len(flat) * math.log(2 * math.pi * noise) + self._logs.sum()
+        return log_integral - constant, errors.ravel(), variances.ravel(), noise
+
+    def _value(self, free: np.ndarray) -> float:
+        return self._filtered(free)[0]
+
+    def _terms(self, free: np.ndarray) -> np.ndarray:
+        _, errors, variances, noise = self._filtered(free)
+        kept = 1 - variances / noise
+        return 0.5 * (np.log(kept / noise) - errors**2 / (kept * noise))
+
+
 def surface_of(guess: S, sample: Sample, max_sigma: float | None, design: Design | None = None) -> SeriesSurface[S]:
-    return (ExactSurface if isinstance(guess, ConditionalDurations) else SeriesSurface)(
-        guess, sample, max_sigma, design
-    )
+    return (ExactSurface if "ml" in guess._METHODS else SeriesSurface)(guess, sample, max_sigma, design)
+
+
+def exact_maximum(surface: ExactSurface, start: np.ndarray) -> Maximum:
+    objective = partial(surface.bound, tolerance=0.0)
+    maxima = [maximise(surface, objective, each, 1e-6) for each in (start, *surface.other_starts(start, start))]
+    free = max(maxima, key=lambda top: objective(top)[0])
+    value, gradient = objective(free)
+    covariance = bound_covariance(surface, free, surface.movable(free, gradient) | surface.closed)
+    gradient = gradient * surface.movable(free, gradient)
+    reached = bool(gradient @ (covariance @ gradient) < 0.02)
+    sandwich = covariance @ surface.score_root(free)
+    return Maximum(free, reached, Loglik.exact(value), covariance, np.zeros((len(free), 1)), sandwich)

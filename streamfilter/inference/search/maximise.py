@@ -1,26 +1,37 @@
-"""Climbing an objective: from afar by L-BFGS-B, and near the top by BFGS steps that start from a known Hessian."""
+"""Maximising an objective: from afar by L-BFGS-B, and near the end by BFGS steps that start from a known Hessian."""
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import minimize
 
 from streamfilter.core.errors import InputError
 from streamfilter.inference.likelihood.importance import TOO_FAR
+from streamfilter.inference.likelihood.weights import Loglik
 from streamfilter.inference.search.curvature import Covariance
 from streamfilter.inference.search.surface import Surface
 
 Objective: TypeAlias = Callable[[np.ndarray], tuple[float, np.ndarray]]  # value and gradient
-Foothold: TypeAlias = tuple[np.ndarray, float, np.ndarray]  # a point, and the objective there
+Evaluation: TypeAlias = tuple[np.ndarray, float, np.ndarray]  # a point, and the objective there
 
-_MOST_STEPS, _MOST_STUMBLES = 30, 3
+_MOST_STEPS, _MOST_STALLS = 30, 3
 _OFFSET = 1e6  # L-BFGS-B stops on a relative change; about this height that is an absolute one
-_REACH, _MOST_LEGS = 1.0, 30  # one leg of a climb, on the free scale; a longer one can land on the wrong hill
+_TRUST_RADIUS, _MOST_REGIONS = 1.0, 30  # on the free scale; a longer move can land near another maximum
 
 
-def _leg(surface: Surface, objective: Objective, start: np.ndarray, gain_left: float) -> np.ndarray:
+class Maximum(NamedTuple):
+    free: np.ndarray
+    reached: bool
+    loglik: Loglik
+    covariance: Covariance
+    influence: np.ndarray  # of each pair of paths on `free`
+    sandwich: np.ndarray | None = None  # a root of the covariance, where that is not the Hessian's inverse
+    remarks: tuple[str, ...] = ()
+
+
+def _maximise_nearby(surface: Surface, objective: Objective, start: np.ndarray, gain_left: float) -> np.ndarray:
     best_value, best, origin = -math.inf, start, None
 
     def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
@@ -39,38 +50,40 @@ def _leg(surface: Surface, objective: Objective, start: np.ndarray, gain_left: f
         return origin - value, -gradient * surface.scale
 
     options = {"ftol": gain_left / _OFFSET, "gtol": math.sqrt(gain_left), "maxfun": 200, "maxcor": 20}
-    bounds = np.array([(surface.inside(start + reach) - start) / surface.scale for reach in (-_REACH, _REACH)]).T
+    bounds = np.array(
+        [(surface.inside(start + reach) - start) / surface.scale for reach in (-_TRUST_RADIUS, _TRUST_RADIUS)]
+    ).T
     minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return surface.inside(best)
 
 
-def climb(
+def maximise(
     surface: Surface, objective: Objective, free: np.ndarray, gain_left: float, known: np.ndarray | None = None
 ) -> np.ndarray:
-    """Stops early on coming near a top that is already `known`."""
-    for _ in range(_MOST_LEGS):
-        start, free = free, _leg(surface, objective, free, gain_left)
-        if known is not None and np.abs(free - known).max() < 0.5 * _REACH:
+    """Stops early on coming near a maximum that is already `known`."""
+    for _ in range(_MOST_REGIONS):
+        start, free = free, _maximise_nearby(surface, objective, free, gain_left)
+        if known is not None and np.abs(free - known).max() < 0.5 * _TRUST_RADIUS:
             return known
-        if np.abs(free - start).max() < 0.99 * _REACH:
+        if np.abs(free - start).max() < 0.99 * _TRUST_RADIUS:
             break
     return free
 
 
-def steadied(surface: Surface, anchor: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """For short stretches: the bound's top under a weak prior about `anchor`, against wild estimates."""
+def penalised_maximum(surface: Surface, anchor: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """For short samples: the bound's maximum under a weak prior about `anchor`, against wild estimates."""
     pull = np.array([each.domain.prior_sd for each in surface.parameters]) ** -2.0
 
     def objective(free: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = surface.bound(free, tolerance=0.03 * surface.size)
         return value - 0.5 * float(pull @ (free - anchor) ** 2), gradient - pull * (free - anchor)
 
-    return climb(surface, objective, start, gain_left=0.03 * surface.size)
+    return maximise(surface, objective, start, gain_left=0.03 * surface.size)
 
 
-def ascend(
-    surface: Surface, objective: Objective, covariance: Covariance, start: Foothold, enough: float, slack: float = 0.0
-) -> tuple[Foothold, np.ndarray | None]:
+def quasi_newton(
+    surface: Surface, objective: Objective, covariance: Covariance, start: Evaluation, enough: float, slack: float = 0.0
+) -> tuple[Evaluation, np.ndarray | None]:
     """Until a step promises less than `enough`. Also gives where that step leads, or None if it never came to that.
 
     A step may fall by `slack`.
@@ -85,20 +98,20 @@ def ascend(
         rest = newton(vector - share * fall, known - 1)
         return rest + (share - fall @ rest / (step @ fall)) * step
 
-    stumbles = 0
+    stalls = 0
     for _ in range(_MOST_STEPS):
         movable = surface.movable(free, gradient) & covariance.movable
         move = newton(gradient * movable, len(secants)) * movable
         if 0.5 * move @ gradient < enough:
             return (free, value, gradient), surface.inside(free + move)
         for length in (1.0, 0.3, 0.1, 0.01):
-            trial = surface.inside(free + length * move / max(1.0, np.abs(move).max() / _REACH))
+            trial = surface.inside(free + length * move / max(1.0, np.abs(move).max() / _TRUST_RADIUS))
             trial_value, trial_gradient = objective(trial)
             if trial_value > value - slack:
                 break
         else:
             break
-        if (stumbles := stumbles + (trial_value < value + 0.1 * enough)) > _MOST_STUMBLES:
+        if (stalls := stalls + (trial_value < value + 0.1 * enough)) > _MOST_STALLS:
             break
         if (trial - free) @ (fall := gradient - trial_gradient) > 0:
             secants.append((trial - free, fall))

@@ -8,17 +8,17 @@ import numpy as np
 from streamfilter.core.errors import InputError
 from streamfilter.filters.eis import eis_loglik
 from streamfilter.inference.design import Design
-from streamfilter.inference.estimable import Setting
+from streamfilter.inference.estimable import EstimableSeries
 from streamfilter.inference.likelihood.importance import Approximation, Likelihood
-from streamfilter.inference.likelihood.sites import Sites
 from streamfilter.inference.search.surface import NUDGE, Parameter, Surface, offset_slopes
+from streamfilter.inference.sites import Sites
 from streamfilter.inference.smoothers.interface import Posterior
-from streamfilter.models.model import Model
 from streamfilter.statespace.domains import COEFFICIENT, LEVEL, OF_DENSITIES, PHI, SIGMA, WIDEST_STATE, Domain
 from streamfilter.statespace.process import Process
 from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 
-S = TypeVar("S", bound=Model)
+S = TypeVar("S", bound=EstimableSeries)
 
 
 def _parameter(label: str, domain: Domain) -> Parameter:
@@ -42,7 +42,7 @@ class SeriesSurface(Surface[S]):
         own = [_parameter(*estimates[i][:2]) for i in self._estimated]
         parameters = own + [Parameter(*label, COEFFICIENT) for label in design.labels()]
         scale = np.array([each.domain.coarseness for each in parameters]) * 2 / math.sqrt(sample.observations)
-        super().__init__(parameters, Likelihood(self.sample, template._setting(self.sample).process), scale)
+        super().__init__(parameters, Likelihood(self.sample, template._state_space(self.sample).process), scale)
         self._phis, self._sigmas = ([i for i, each in enumerate(own) if each.domain is kind] for kind in (PHI, SIGMA))
         self._shapes = [i for i, each in enumerate(own) if each.domain in OF_DENSITIES]
         self._dynamics = [i for i, each in enumerate(own) if i not in self._shapes and each.domain is not LEVEL]
@@ -56,16 +56,18 @@ class SeriesSurface(Surface[S]):
         free[: len(self._estimated)] = [estimates[i][1].start(searched[i]) for i in self._estimated]
         return self.inside(free)
 
-    def rivals(self, found: np.ndarray, guess: np.ndarray) -> list[np.ndarray]:
-        """Starts on other hills than the one `found`, with its coefficients."""
-        own = self._template._rivals()
-        others = [self.quickened(guess) if self._is_slow(found) else guess] if own is None else map(self.locate, own)
+    def other_starts(self, found: np.ndarray, guess: np.ndarray) -> list[np.ndarray]:
+        """Starts that may lead to another local maximum than the one `found`, with its coefficients."""
+        own = self._template._other_starts()
+        others = (
+            [self._with_quick_state(guess) if self._is_slow(found) else guess] if own is None else map(self.locate, own)
+        )
         return [np.concatenate((other[: len(self._estimated)], found[len(self._estimated) :])) for other in others]
 
     def _is_slow(self, free: np.ndarray) -> bool:
         return bool(free[self._phis].min() > PHI.to_free(0.7))
 
-    def quickened(self, free: np.ndarray) -> np.ndarray:
+    def _with_quick_state(self, free: np.ndarray) -> np.ndarray:
         """The same point with a wide state that soon forgets."""
         free = free.copy()
         free[self._phis], free[self._sigmas] = PHI.to_free(0.4), SIGMA.to_free(0.5)
@@ -103,15 +105,15 @@ class SeriesSurface(Surface[S]):
         too_wide = self._with(self._natural(free))._state_sd() > 0.99 * WIDEST_STATE
         return ["the state's sd ended at the edge of its range"] * too_wide
 
-    def setting(self, free: np.ndarray) -> Setting:
-        setting = self._with(self._natural(free))._setting(self.sample)
+    def state_space(self, free: np.ndarray) -> StateSpace:
+        space = self._with(self._natural(free))._state_space(self.sample)
         if not self._columns.size:
-            return setting
-        return setting._replace(offsets=setting.offsets + self._columns @ free[len(self._estimated) :])
+            return space
+        return space._replace(offsets=space.offsets + self._columns @ free[len(self._estimated) :])
 
-    def height(self, free: np.ndarray) -> float:
+    def filter_loglik(self, free: np.ndarray) -> float:
         """The one-step EIS filter's log-likelihood."""
-        densities, process, offsets = self.setting(free)
+        densities, process, offsets = self.state_space(free)
         if not isinstance(process, Process):
             return self._with(self._natural(free)).filter()._run(*self.sample._replace(offsets=offsets)).loglik
         return eis_loglik(densities.kind, process, self.sample.values, self.sample.steps, offsets)
@@ -120,8 +122,8 @@ class SeriesSurface(Surface[S]):
         # Wide nudges step over the tiny jumps where the filter changes its number of rounds.
         nudges = np.diag(np.minimum(0.1 * self.scale, 0.02))
         ends = [(self.inside(free + nudge), self.inside(free - nudge)) for nudge in nudges]
-        return self.height(free), np.array(
-            [(self.height(up) - self.height(down)) / (up - down).sum() for up, down in ends]
+        return self.filter_loglik(free), np.array(
+            [(self.filter_loglik(up) - self.filter_loglik(down)) / (up - down).sum() for up, down in ends]
         )
 
     def _nudged(self, free: np.ndarray, i: int) -> S:
@@ -133,9 +135,9 @@ class SeriesSurface(Surface[S]):
         if self._columns.size:
             gradient[len(self._estimated) :] = by_offset @ self._columns
         smoother: Any = self.likelihood.smoother
-        offsets = self.setting(free).offsets
+        offsets = self.state_space(free).offsets
         for i in self._dynamics:
-            log_integral, _ = smoother.filter(self._nudged(free, i)._setting(self.sample).process, offsets, sites)
+            log_integral, _ = smoother.filter(self._nudged(free, i)._state_space(self.sample).process, offsets, sites)
             gradient[i] = (log_integral - posterior.log_integral) / NUDGE
         return gradient
 

@@ -7,12 +7,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from streamfilter.inference.estimable import Estimable, Setting
-from streamfilter.inference.likelihood.importance import Approximation, Likelihood, Plan
-from streamfilter.inference.likelihood.sites import Sites
+from streamfilter.inference.estimable import Estimable
+from streamfilter.inference.likelihood.importance import Approximation, Likelihood, SamplingPlan
 from streamfilter.inference.likelihood.weights import average_blocks, effective_share
+from streamfilter.inference.sites import Sites
 from streamfilter.inference.smoothers.interface import Posterior
 from streamfilter.statespace.domains import Domain
+from streamfilter.statespace.state_space import StateSpace
 
 M = TypeVar("M", bound=Estimable)
 
@@ -66,7 +67,7 @@ class Surface(Generic[M]):
     def model(self, free: np.ndarray) -> M:
         raise NotImplementedError
 
-    def setting(self, free: np.ndarray) -> Setting:
+    def state_space(self, free: np.ndarray) -> StateSpace:
         raise NotImplementedError
 
     def report(self, free: np.ndarray) -> tuple[list[Parameter], np.ndarray, Any]:
@@ -95,9 +96,9 @@ class Surface(Generic[M]):
     def remarks(self, free: np.ndarray, sds: np.ndarray) -> list[str]:
         return []
 
-    def estimate(self, free: np.ndarray, reference: Sites, plan: Plan, *names: str) -> float:
+    def estimate(self, free: np.ndarray, reference: Sites, plan: SamplingPlan, *names: str) -> float:
         """The log of an unbiased estimate of the likelihood. Each set of `names` has random numbers of its own."""
-        return self.likelihood.unbiased(self.setting(free), reference, plan, *names)
+        return self.likelihood.unbiased(self.state_space(free), reference, plan, *names)
 
     def probes(self, free: np.ndarray, lengths: np.ndarray | float) -> np.ndarray:
         """A row of steps for each probe, each turned so as to stay inside."""
@@ -113,16 +114,16 @@ class Surface(Generic[M]):
 
     def bound(self, free: np.ndarray, tolerance: float, nearby: bool = False) -> tuple[float, np.ndarray]:
         """The sites' lower bound and its gradient; −∞ where the sites do not settle."""
-        if at := self.likelihood.settle(self.setting(free), tolerance, nearby):
+        if at := self.likelihood.settle(self.state_space(free), tolerance, nearby):
             gradient = self._integral_slope(free, at.sites, at.posterior) + self._density_slope(free, at)
             if np.isfinite(gradient).all():
                 return at.bound, gradient
         return -math.inf, np.zeros(len(free))
 
-    def simulated(self, free: np.ndarray, sites: Sites, plan: Plan) -> Slope:
+    def simulated(self, free: np.ndarray, sites: Sites, plan: SamplingPlan) -> Slope:
         """The simulated log-likelihood and its gradient. Any sites give a valid estimate, so they are held."""
-        posterior, tally = self.likelihood.tally(self.setting(free), sites, plan)
-        gradient, here = self._integral_slope(free, sites, posterior), average_blocks(tally)
+        posterior, sums = self.likelihood.weigh(self.state_space(free), sites, plan)
+        gradient, here = self._integral_slope(free, sites, posterior), average_blocks(sums)
         influence = np.zeros((len(free), here.influence.shape[1]))
         groups = np.where(self.series == COMMON, -1, self.series // self.likelihood.group)
 
@@ -131,7 +132,7 @@ class Surface(Generic[M]):
             return np.concatenate((rises[:-1], rises[:-1].sum(axis=0, keepdims=True)))
 
         for probe in self.probes(free, NUDGE):
-            there = average_blocks(self.likelihood.tally(self.setting(free + probe), sites, plan)[1])
+            there = average_blocks(self.likelihood.weigh(self.state_space(free + probe), sites, plan)[1])
             moved = np.flatnonzero(probe)
             gradient[moved] += by_group(there.log_mean - here.log_mean)[groups[moved]] / probe[moved]
             influence[moved] = by_group(there.influence - here.influence)[groups[moved]] / probe[moved, None]

@@ -20,7 +20,7 @@ from streamfilter.filters.factor_update import (
     predict,
     set_steps,
 )
-from streamfilter.inference.likelihood.sites import Marginals, Sites
+from streamfilter.inference.sites import Marginals, Sites
 from streamfilter.inference.smoothers.factor_steps import FactorSteps, Slopes
 from streamfilter.inference.smoothers.interface import Posterior
 from streamfilter.kernels.jit import kernel, step

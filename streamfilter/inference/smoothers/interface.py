@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from streamfilter.inference.likelihood.sites import Marginals, Sites
+from streamfilter.inference.sites import Marginals, Sites
 from streamfilter.kernels.jit import compiled_methods
 from streamfilter.kernels.trace import Lanes
 

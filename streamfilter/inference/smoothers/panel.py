@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.inference.likelihood.sites import Marginals, Sites
+from streamfilter.inference.sites import Marginals, Sites
 from streamfilter.inference.smoothers.interface import Posterior, sampler
 from streamfilter.kernels.elementary import multiply_add
 from streamfilter.kernels.lanes import double, filled, load, store

@@ -12,8 +12,7 @@ import numpy as np
 from streamfilter.core.errors import InputError
 from streamfilter.filters.algorithms import block_of, code_of, run_block, start_filter
 from streamfilter.filters.cloud import WEIGHTLESS
-from streamfilter.inference.estimable import Setting
-from streamfilter.inference.likelihood.sites import Marginals
+from streamfilter.inference.sites import Marginals
 from streamfilter.kernels.blocks import Block
 from streamfilter.kernels.elementary import exp
 from streamfilter.kernels.jit import kernel
@@ -23,6 +22,7 @@ from streamfilter.kernels.random import Key, make_key, uniform
 from streamfilter.kernels.value import WIDTH
 from streamfilter.statespace.process import Process, over
 from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 
 _MOST_COLUMNS = 16  # of any model's rows
 
@@ -59,10 +59,10 @@ def _step_back(
 
 
 def smooth_by_particles(
-    setting: Setting, sample: Sample, alpha: float, particles: int, draws: int, seed: int
+    space: StateSpace, sample: Sample, alpha: float, particles: int, draws: int, seed: int
 ) -> tuple[Marginals, list[np.ndarray]]:
     """The signals' moments, and the ends of the log scale's band."""
-    (densities, process, offsets), length = setting, len(sample.steps)
+    (densities, process, offsets), length = space, len(sample.steps)
     if not isinstance(process, Process):
         raise InputError("the particle smoother needs a state of one or two dimensions")
     key, backwards, seen = make_key(seed), make_key(seed, "back"), len(process.signal)

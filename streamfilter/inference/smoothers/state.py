@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.inference.likelihood.sites import Marginals, Sites, log_site
+from streamfilter.inference.sites import Marginals, Sites, log_site
 from streamfilter.inference.smoothers.interface import Posterior, sampler
 from streamfilter.kernels.elementary import log
 from streamfilter.kernels.jit import kernel

@@ -1,27 +1,24 @@
 """Counts of many series whose means share a few factors, for which no law is assumed. Wang and Wang (2018)."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.core.errors import InputError
-from streamfilter.models.counts.factor import MOST_SERIES, checked_season, each_checked, panel_sample, season_at
+from streamfilter.models.counts.panel import MOST_FACTORS, CountPanel, panel_sample
 from streamfilter.statespace.arrays import as_offsets, as_table, one_of, whole_number
 from streamfilter.statespace.densities.negative_binomial import size_of
 from streamfilter.statespace.domains import DISPERSION, LEVEL
-from streamfilter.statespace.support import COUNTS, Support
+from streamfilter.statespace.support import COUNTS
 
 if TYPE_CHECKING:
     from streamfilter.filters.linear import LinearFilter
     from streamfilter.models.counts.eigen_result import EigenFit
-    from streamfilter.statespace.sample import Sample
-
-MOST_FACTORS = 50
 
 
-class EigenFactors(msgspec.Struct, frozen=True):
+class EigenFactors(CountPanel, msgspec.Struct, frozen=True):
     """The mean of series j is exp(level[j] + season)·ε, where ε = 1 + loadings[j]·factors.
 
     The factors are `transition` times their last values plus noise, and have the `covariance`. Given them a count of
@@ -41,29 +38,21 @@ class EigenFactors(msgspec.Struct, frozen=True):
     season: tuple[Any, ...] = ()  # as in FactorCounts
     names: tuple[str, ...] = ()
 
-    _SUPPORT: ClassVar[Support] = COUNTS
+    _SUPPORT = COUNTS
 
     def __post_init__(self) -> None:
-        series = whole_number("the number of levels", np.size(self.level), 1, MOST_SERIES)
+        self._check_series({"level": LEVEL, "dispersion": DISPERSION})
         tables = {name: as_table(getattr(self, name), name)[0] for name in ("loadings", "transition", "covariance")}
         rank = whole_number("the number of factors", tables["loadings"].shape[1], 1, MOST_FACTORS)
-        for (name, table), rows in zip(tables.items(), (series, rank, rank), strict=True):
+        for (name, table), rows in zip(tables.items(), (len(self.level), rank, rank), strict=True):
             if table.shape != (rows, rank) or not np.isfinite(table).all():
                 raise InputError(f"{name} must be {rows} rows of {rank} finite numbers")
         _, transition, covariance = tables.values()
         noise = np.linalg.eigvalsh(covariance - transition @ covariance @ transition.T)
         if not np.allclose(covariance, covariance.T) or noise[0] <= 0 or np.linalg.eigvalsh(covariance)[0] <= 0:
             raise InputError("covariance must be symmetric and positive definite, and the transition must shrink it")
-        if self.names and not len(set(self.names)) == len(self.names) == series:
-            raise InputError(f"names must be {series} different ones, one for each level")
-        fields: dict[str, Any] = {name: tuple(map(tuple, table.tolist())) for name, table in tables.items()}
-        fields |= {
-            name: each_checked(name, domain, getattr(self, name), series)
-            for name, domain in (("level", LEVEL), ("dispersion", DISPERSION))
-        }
-        fields |= {"season": checked_season(self.season, self.period, series), "names": tuple(map(str, self.names))}
-        for name, value in fields.items():
-            msgspec.structs.force_setattr(self, name, value)
+        for name, table in tables.items():
+            self._put(name, tuple(map(tuple, table.tolist())))
 
     @property
     def rank(self) -> int:
@@ -87,11 +76,9 @@ class EigenFactors(msgspec.Struct, frozen=True):
         Each series has a level, a season and coefficients of `regressors` of its own. The data choose the `rank`.
         """
         from streamfilter.models.counts.eigen_fit import fit_eigen
-        from streamfilter.statespace.sample import Sample
 
         values, names = as_table(counts, "counts")
-        sample = Sample.of_series(COUNTS.confirmed(values, names), as_offsets(offsets, values, names))
-        return fit_eigen(sample, names, rank, lags, period, harmonics, regressors)
+        return fit_eigen(cls, panel_sample(values, names, offsets), names, rank, lags, period, harmonics, regressors)
 
     def simulate(self, size: int, seed: int = 0, offsets: ArrayLike | None = None) -> np.ndarray:
         """Counts by time and series. The factors are Gaussian, and each ε is made a lognormal of the same variance."""
@@ -124,12 +111,3 @@ class EigenFactors(msgspec.Struct, frozen=True):
         """Loadings, transition, and the covariances of the factors and of their noise."""
         loadings, transition, covariance = map(np.array, (self.loadings, self.transition, self.covariance))
         return loadings, transition, covariance, covariance - transition @ covariance @ transition.T
-
-    def _season(self, times: np.ndarray) -> np.ndarray:
-        return season_at(times, self.period, self.season)
-
-    def _series(self) -> tuple[str, ...]:
-        return self.names or tuple(map(str, range(len(self.level))))
-
-    def _sample(self, ys: ArrayLike, offsets: ArrayLike | None) -> "Sample":
-        return panel_sample(ys, offsets, self.names, len(self.level))

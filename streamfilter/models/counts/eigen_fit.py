@@ -9,11 +9,10 @@ from scipy import linalg
 from streamfilter.core.errors import InputError
 from streamfilter.inference.design import Design
 from streamfilter.inference.likelihood.weights import Loglik
-from streamfilter.inference.results.result import Data, Estimate
+from streamfilter.inference.results.result import Estimate, FitData
 from streamfilter.inference.search.surface import Parameter
-from streamfilter.models.counts.eigen import MOST_FACTORS, EigenFactors
 from streamfilter.models.counts.eigen_result import EigenFit
-from streamfilter.models.counts.factor import check_panel_size, checked_harmonics, fourier
+from streamfilter.models.counts.panel import MOST_FACTORS, check_panel_size, checked_harmonics, fourier, wave_names
 from streamfilter.models.counts.poisson_regression import regress
 from streamfilter.models.counts.spectrum import centred, lagged, leading
 from streamfilter.statespace.arrays import whole_number
@@ -48,27 +47,25 @@ def _dynamics(ratios: np.ndarray, loadings: np.ndarray, poisson: np.ndarray, lag
 
 
 def fit_eigen(
-    sample: Sample, names: tuple[str, ...], rank: Any, lags: Any, period: Any, harmonics: Any, regressors: Any
+    kind: Any,
+    sample: Sample,
+    names: tuple[str, ...],
+    rank: Any,
+    lags: Any,
+    period: Any,
+    harmonics: Any,
+    regressors: Any,
 ) -> EigenFit:
+    """`kind` is the model's class."""
     (length, series), labels = sample.values.shape, names or tuple(map(str, range(sample.values.shape[1])))
     check_panel_size(series)
     sample.estimable(names)
     most, harmonics = min(series - 1, MOST_FACTORS), checked_harmonics(harmonics, period, length)
-    lags, seen = whole_number("lags", lags, 1, min(_MOST_LAGS, length // 4)), sample.seen()
-    design = Design.of(np.where(seen, 0.0, np.nan), regressors, None, None)
-    waves = [f"{wave} {k + 1}" for k in range(harmonics) for wave in ("cos", "sin")]
-    places = [*waves, *(place for _, place in design.labels())]
-    every = Design(
-        design.spline,
-        np.hstack((fourier(np.arange(1, length + 1), period, harmonics), design.regressors)),
-        tuple(places),
-    )
-    columns, (white, centre, unmix) = np.zeros((length, len(places) + 1)), every.whitened(seen)
-    columns[:, 0], columns[seen, 1:] = 1.0, white
-    found = regress(sample.values, columns, sample.offsets)
-    to_given = np.block([[np.ones((1, 1)), -centre[None] @ unmix], [np.zeros((len(unmix), 1)), unmix]])
-    coefficients = found.coefficients @ to_given.T
-    stderr = np.sqrt((to_given @ found.covariances * to_given).sum(axis=2))
+    lags = whole_number("lags", lags, 1, min(_MOST_LAGS, length // 4))
+    design, waves = Design.of(np.where(sample.seen(), 0.0, np.nan), regressors, None, None), wave_names(harmonics)
+    places = (*waves, *(place for _, place in design.labels()))
+    columns = np.hstack((fourier(np.arange(1, length + 1), period, harmonics), design.regressors))
+    coefficients, stderr, *_ = found = regress(sample, Design(design.spline, columns, places))
     if not LEVEL.allows(farthest := np.abs(coefficients[:, 0]).max()):
         raise InputError(f"a level, where all regressors are 0, would be ±{farthest:.4g}: centre the regressors")
 
@@ -76,18 +73,20 @@ def fit_eigen(
     ratios = centred(sample.values / means)
     single = ratios.astype(np.float32)  # twice as fast, and far finer than the sampling error
     eigenvalues, vectors = leading((lagged(single, lag) for lag in range(1, lags + 1)), most + 1)
-    steadied = eigenvalues + math.log(length) / length
-    rank = int(np.argmin(steadied[1:] / steadied[:-1])) + 1 if rank is None else whole_number("rank", rank, 1, most)
+    floored = eigenvalues + math.log(length) / length
+    rank = int(np.argmin(floored[1:] / floored[:-1])) + 1 if rank is None else whole_number("rank", rank, 1, most)
     poisson = np.nanmean(np.where(means > 1e-3 * means.mean(axis=0), sample.values * 0 + 1 / means, np.nan), axis=0)
-    dynamics: Any = _dynamics(ratios, vectors[:, :rank], poisson, lags)
-    season: Any = coefficients[:, 1 : 1 + len(waves)].tolist() if waves else ()
-    model = EigenFactors(coefficients[:, 0].tolist(), vectors[:, :rank], *dynamics, period, season, names)  # type: ignore[call-arg, arg-type]
+    dynamics = _dynamics(ratios, vectors[:, :rank], poisson, lags)
+    season = coefficients[:, 1 : 1 + len(waves)].tolist() if waves else ()
+    model = kind(coefficients[:, 0].tolist(), vectors[:, :rank], *dynamics, period, season, names)
 
-    kinds = ["level", *["season"] * len(waves), *["beta"] * len(design.labels())]
+    fields = ["level", *["season"] * len(waves), *["beta"] * len(design.labels())]
     estimates = tuple(
-        Estimate(Parameter(kind, f"{name}, {places[i - 1]}" if i else name, COEFFICIENT, j), value, error, 0.0)
+        Estimate(Parameter(field, f"{name}, {places[i - 1]}" if i else name, COEFFICIENT, j), value, error, 0.0)
         for j, name in enumerate(labels)
-        for i, (kind, value, error) in enumerate(zip(kinds, coefficients[j].tolist(), stderr[j].tolist(), strict=True))
+        for i, (field, value, error) in enumerate(
+            zip(fields, coefficients[j].tolist(), stderr[j].tolist(), strict=True)
+        )
     )
     betas, running = coefficients[:, 1 + len(waves) :], model.filter()
     usual, before, _ = running._moments(sample.values, sample.offsets + np.nan_to_num(design.regressors) @ betas.T)
@@ -105,7 +104,7 @@ def fit_eigen(
         coefficients.size + series * (rank + 1) + rank * (rank + 1),
         (),
         estimates,
-        Data(sample, design, 0),
+        FitData(sample, design, 0),
         tuple(eigenvalues.tolist()),
         betas,
         found.freedom,

@@ -11,6 +11,8 @@ from streamfilter.filters.linear import Moments
 from streamfilter.filters.rows import Table
 from streamfilter.inference.results.result import ALPHA, Estimate, Fit
 from streamfilter.models.counts.factor import FactorCounts
+from streamfilter.models.counts.factor_fit import guessed_factors
+from streamfilter.models.counts.factor_surface import Form
 from streamfilter.models.counts.spectrum import suggest_sectors
 
 _SHOWN = 10  # eigenvalues
@@ -32,11 +34,8 @@ class EigenFit(Fit[Any]):
 
     def factor_counts(self) -> FactorCounts:
         """A negative binomial model with those sectors, from moments: a `start` for its fit, or a filter at once."""
-        from streamfilter.models.counts.factor_fit import guessed_factors
-        from streamfilter.models.counts.factor_surface import Form
-
         model = self.model
-        form = Form(model.names, self.sectors(), True, model.period, np.shape(model.season)[-1] // 2)
+        form = Form(FactorCounts, model.names, self.sectors(), True, model.period, np.shape(model.season)[-1] // 2)
         return guessed_factors(form, self._sample())
 
     def smooth(self, alpha: float = 0.05) -> Table:  # type: ignore[override]

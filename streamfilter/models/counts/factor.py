@@ -1,78 +1,32 @@
 """Counts of many series, driven by a market factor, sector factors and own factors."""
 
-import math
-from collections.abc import Sequence
-from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
-import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.core.errors import InputError
-from streamfilter.inference.estimable import Estimable, SamplingOptions, Setting, require_known
+from streamfilter.inference.estimable import Estimable
+from streamfilter.inference.estimator import Estimator, SamplingOptions, require_known
 from streamfilter.kernels.random import make_key
-from streamfilter.statespace.arrays import as_offsets, as_table, in_order, one_of, whole_number
-from streamfilter.statespace.densities.negative_binomial import NegativeBinomial, size_of
+from streamfilter.models.counts.panel import CountPanel, checked_harmonics, count_densities, each_checked, panel_sample
+from streamfilter.statespace.arrays import as_offsets, as_table, one_of, whole_number
+from streamfilter.statespace.densities.negative_binomial import NegativeBinomial
 from streamfilter.statespace.density import Densities
 from streamfilter.statespace.domains import COEFFICIENT, DISPERSION, LEVEL, PHI, SIGMA, WIDEST_STATE, Domain
 from streamfilter.statespace.factors import Factors
 from streamfilter.statespace.process import accumulate
+from streamfilter.statespace.sample import Sample
 from streamfilter.statespace.sectors import sector_labels, sector_names
+from streamfilter.statespace.state_space import StateSpace
 from streamfilter.statespace.support import COUNTS
 
 if TYPE_CHECKING:
     from streamfilter.filters.factor_filter import FactorFilter
     from streamfilter.inference.results.result import Fit
-    from streamfilter.statespace.sample import Sample
-
-MOST_SERIES, MOST_HARMONICS = 5000, 24
 
 
-def fourier(times: np.ndarray, period: float | None, harmonics: int) -> np.ndarray:
-    """Time × (cos and sin of the first harmonic, of the second, …)."""
-    angles = 2 * np.pi * (times % (period or 1) / (period or 1))[:, None] * np.arange(1, harmonics + 1)
-    return np.stack((np.cos(angles), np.sin(angles)), axis=2).reshape(len(times), 2 * harmonics)
-
-
-def season_at(times: np.ndarray, period: float | None, season: tuple[Any, ...]) -> np.ndarray:
-    """By time, and by series if each has its own."""
-    coefficients = np.atleast_2d(season)
-    terms, shifts = fourier(times, period, coefficients.shape[1] // 2), np.zeros((len(times), len(coefficients)))
-    for term, column in zip(terms.T, coefficients.T, strict=True):  # BLAS would round a row by how many come with it
-        shifts += term[:, None] * column
-    return shifts
-
-
-def checked_harmonics(given: Any, period: Any, rows: int) -> int:
-    harmonics = whole_number("harmonics", 2 * (period is not None) if given is None else given, 0, MOST_HARMONICS)
-    checked_season([0.0] * 2 * harmonics, period, 1)
-    if period is not None and harmonics and period > rows:
-        raise InputError(f"a season needs a whole period of {period:g} rows, but there are {rows}")
-    return harmonics
-
-
-def check_panel_size(series: int) -> None:
-    if series < 2:
-        raise InputError("a factor model needs at least 2 series side by side; for one there is Counts")
-    if series > MOST_SERIES:
-        raise InputError(f"there can be at most {MOST_SERIES:,} series, not {series:,}: are rows and columns swapped?")
-
-
-def panel_sample(ys: ArrayLike, offsets: ArrayLike | None, names: tuple[str, ...], series: int) -> "Sample":
-    from streamfilter.statespace.sample import Sample
-
-    values = in_order(*as_table(ys, "counts"), names, "counts")
-    if values.shape[1] != series:
-        raise InputError(f"the model has {series} series, but the counts have {values.shape[1]} columns")
-    return Sample.of_series(COUNTS.confirmed(values, names), as_offsets(offsets, values, names))
-
-
-def count_densities(dispersion: ArrayLike) -> Densities:
-    return Densities(NegativeBinomial(1.0), size_of(dispersion)[:, None])
-
-
-class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
+class FactorCounts(CountPanel, Estimable, frozen=True, tag="factor-counts"):
     """Counts of mean m and variance m·(1 + dispersion²·m). Jung, Liesenfeld and Richard (2008).
 
     log m of series j = level[j] + season + loading[j]·market + sector_loading[j]·its sector's factor + its own factor,
@@ -111,28 +65,14 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
     }
 
     def __post_init__(self) -> None:
-        def put(name: str, value: Any) -> None:
-            msgspec.structs.force_setattr(self, name, value)
-
-        series = whole_number("the number of levels", np.size(self.level), 1, MOST_SERIES)
-        put("names", tuple(map(str, self.names)))
-        if self.names and not len(set(self.names)) == len(self.names) == series:
-            raise InputError(f"names must be {series} different ones, one for each level")
-        for name, domain in self._BY_SERIES.items():
-            put(name, each_checked(name, domain, getattr(self, name), series))
-        put("sectors", sector_labels(self.sectors, self._series()))
-        put(
-            "sector_loading",
-            tuple(g * (s is not None) + 0.0 for g, s in zip(self.sector_loading, self.sectors, strict=True)),
-        )
-        for name, domain in (("phi", PHI), ("sigma", SIGMA)):
-            put(f"market_{name}", domain.checked(f"market_{name}", getattr(self, f"market_{name}")))
-            put(
-                f"sector_{name}",
-                each_checked(f"sector_{name}", domain, getattr(self, f"sector_{name}"), len(self.sector_names)),
-            )
-        put("season", checked_season(self.season, self.period, series))
-        put("period", self.period and float(self.period))
+        self._check_series(self._BY_SERIES)
+        self._put("period", self.period and float(self.period))
+        self._put("sectors", sector_labels(self.sectors, self._series()))
+        loadings = zip(self.sector_loading, self.sectors, strict=True)
+        self._put("sector_loading", tuple(loading * (sector is not None) + 0.0 for loading, sector in loadings))
+        for market, sector, domain in (("market_phi", "sector_phi", PHI), ("market_sigma", "sector_sigma", SIGMA)):
+            self._put(market, domain.checked(market, getattr(self, market)))
+            self._put(sector, each_checked(sector, domain, getattr(self, sector), len(self.sector_names)))
         if max(part.max() for part in self._variances().values()) > WIDEST_STATE**2:
             raise InputError(f"each part of a log intensity must have an sd of at most {WIDEST_STATE:g}")
 
@@ -182,22 +122,22 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
         `EigenFactors` suggests. A `period` gives a season of `harmonics` (2) Fourier pairs. The first loading of each
         factor is 1.
         """
-        from streamfilter.inference.tuning import Tuning
         from streamfilter.models.counts.factor_fit import fit_factors, found_sectors
         from streamfilter.models.counts.factor_surface import Form
-        from streamfilter.statespace.sample import Sample
 
         require_known("FactorCounts", sampling, SamplingOptions)
         values, names = as_table(counts, "counts")
-        sample = Sample.of_series(COUNTS.confirmed(values, names), as_offsets(offsets, values, names))
+        sample = panel_sample(values, names, offsets)
         harmonics = checked_harmonics(harmonics, period, len(values))
         if isinstance(sectors, str) and sectors == "auto":
             sectors = found_sectors(sample, names, period, harmonics)
         labels = sector_labels(sectors, names or tuple(map(str, range(values.shape[1]))))
         negbin = one_of("family", family, "poisson", "negbin") == "negbin"
-        form = Form(names, labels, negbin, period, harmonics, bool(shared_season))
-        tuning = Tuning.of(one_of("method", method, "nais", "eis", "pmcmc"), {"draws": draws, "seed": seed, **sampling})
-        return fit_factors(form, sample, tuning, start)  # type: ignore[return-value]
+        form = Form(cls, names, labels, negbin, period, harmonics, bool(shared_season))
+        estimator = Estimator.of(
+            one_of("method", method, "nais", "eis", "pmcmc"), {"draws": draws, "seed": seed, **sampling}
+        )
+        return fit_factors(form, sample, estimator, start)
 
     def variance_shares(self) -> dict[str, np.ndarray]:
         """Each series' shares of the variance of its log intensity: "season", "own", "sector" and "market"."""
@@ -228,8 +168,10 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
         shared = loadings**2 * common
         return {"season": season, "own": own, "sector": shared[:, 1:].sum(axis=1), "market": shared[:, 0]}
 
-    def _series(self) -> tuple[str, ...]:
-        return self.names or tuple(map(str, range(len(self.level))))
+    def _tables(self) -> list[list[list[str]]]:
+        shares = self.variance_shares()
+        rows = [[name, *(f"{share[j]:.3f}" for share in shares.values())] for j, name in enumerate(self._series())]
+        return [[["Share of the variance of log intensity", *shares], *rows]]
 
     def _of_series(self, j: int) -> dict[str, Any]:
         """The parameters that bear on one series."""
@@ -241,26 +183,17 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
         )
         return {name: getattr(self, name)[j] for name in self._BY_SERIES} | common
 
-    def _season(self, times: np.ndarray) -> np.ndarray:
-        return season_at(times, self.period, self.season)
-
     def _process(self) -> Factors:
         members = np.array(self.sectors, object)[:, None] == np.array(self.sector_names, object)
         loadings = np.column_stack((self.loading, members * np.array(self.sector_loading)[:, None]))
-        phi, sigma = (
-            [self.market_phi, *self.sector_phi, *self.phi],
-            [self.market_sigma, *self.sector_sigma, *self.sigma],
-        )
-        return Factors.of(loadings, np.array(phi), np.array(sigma))
+        phi = np.array([self.market_phi, *self.sector_phi, *self.phi])
+        return Factors.of(loadings, phi, np.array([self.market_sigma, *self.sector_sigma, *self.sigma]))
 
     def _densities(self) -> Densities:
         return count_densities(self.dispersion)
 
-    def _sample(self, ys: ArrayLike, offsets: ArrayLike | None) -> "Sample":
-        return panel_sample(ys, offsets, self.names, len(self.level))
-
-    def _setting(self, sample: "Sample") -> Setting:
-        return Setting(
+    def _state_space(self, sample: Sample) -> StateSpace:
+        return StateSpace(
             self._densities(), self._process(), sample.offsets + self._season(sample.steps.cumsum()) + self.level
         )
 
@@ -279,29 +212,6 @@ class FactorCounts(Estimable, frozen=True, tag="factor-counts"):
             "sector_factors_sd": sds[:, 1:],
         }
 
-    def _parts(self, sample: "Sample", sampler: Any, state: np.ndarray) -> dict[str, np.ndarray]:
+    def _parts(self, sample: Sample, sampler: Any, state: np.ndarray) -> dict[str, np.ndarray]:
         common = 1 + len(self.sector_names)
         return self._split(state, sampler.mean[:, :common].copy(), np.sqrt(sampler.variance[:, :common]))
-
-
-def each_checked(name: str, domain: Domain, given: Any, count: int) -> tuple[float, ...]:
-    values: Sequence[Any] = list(given) if hasattr(given, "__len__") and not isinstance(given, str) else [given]
-    if len(values) not in (1, count):
-        raise InputError(f"{name} must be one number or {count} of them, not {len(values)}")
-    return tuple(domain.checked(name, value) for value in values) * (count if len(values) == 1 else 1)
-
-
-def checked_season(given: Any, period: Any, series: int) -> tuple[Any, ...]:
-    if period is not None and not (isinstance(period, Real) and 2 < float(period) < math.inf):
-        raise InputError(f"period must be a number above 2, not {period!r}")
-    table = as_table(given, "season")[0]
-    by_series = np.ndim(given) == 2
-    rows = tuple(
-        tuple(COEFFICIENT.checked("season", x) for x in row) for row in (table if by_series else table.T).tolist()
-    )
-    terms = len(rows[0]) if rows else 0
-    if terms % 2 or (by_series and len(rows) != series):
-        raise InputError("season must hold pairs of cos and sin coefficients: one row, or one for each series")
-    if terms and terms >= float(period or 0):
-        raise InputError(f"{terms // 2} harmonics need a period above {terms}, not {period}")
-    return rows if by_series else rows[0]

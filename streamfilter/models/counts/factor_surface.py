@@ -5,17 +5,16 @@ make the search hang on how much the first series happens to load.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from streamfilter.inference.estimable import Setting
 from streamfilter.inference.likelihood.importance import Approximation, Likelihood
-from streamfilter.inference.likelihood.sites import Sites
 from streamfilter.inference.search.surface import COMMON, NUDGE, Parameter, Surface, offset_slopes
+from streamfilter.inference.sites import Sites
 from streamfilter.inference.smoothers.interface import Posterior
-from streamfilter.models.counts.factor import FactorCounts, count_densities, fourier
+from streamfilter.models.counts.panel import count_densities, fourier, wave_names
 from streamfilter.statespace.domains import (
     COMMON_PHI,
     DISPERSION,
@@ -30,6 +29,7 @@ from streamfilter.statespace.domains import (
 from streamfilter.statespace.factors import Factors
 from streamfilter.statespace.sample import Sample
 from streamfilter.statespace.sectors import sector_names
+from streamfilter.statespace.state_space import StateSpace
 
 
 def _dispersions(free: np.ndarray) -> np.ndarray:
@@ -37,6 +37,7 @@ def _dispersions(free: np.ndarray) -> np.ndarray:
 
 
 class Form(NamedTuple):
+    kind: Any  # the model's class, which imports this module to be fitted
     names: tuple[str, ...]
     sectors: tuple[str | None, ...]
     negbin: bool
@@ -64,13 +65,13 @@ class Point(NamedTuple):
         return np.concatenate([part.ravel() for part in self])
 
 
-class FactorSurface(Surface[FactorCounts]):
+class FactorSurface(Surface[Any]):
     def __init__(self, form: Form, sample: Sample) -> None:
         self.form, self.sample, self._members = form, sample.observed(), form.members()
         self.terms = fourier(self.sample.steps.cumsum(), form.period, form.harmonics)
         series, common = self._members.shape
         self._names = form.names or tuple(map(str, range(series)))
-        self._waves = [f"{wave} {k + 1}" for k in range(form.harmonics) for wave in ("cos", "sin")]
+        self._waves = wave_names(form.harmonics)
         seasonal = [COMMON] if form.shared_season else range(series)
         parts = [
             self._by_series("level", LEVEL),
@@ -88,10 +89,8 @@ class FactorSurface(Surface[FactorCounts]):
             ],
             self._by_factor("phi", COMMON_PHI),
         ]
-        self._cuts, self._season_shape = (
-            np.cumsum([len(part) for part in parts[:-1]]),
-            (len(seasonal), len(self._waves)),
-        )
+        self._cuts = np.cumsum([len(part) for part in parts[:-1]])
+        self._season_shape = len(seasonal), len(self._waves)
         parameters = [each for part in parts for each in part]
         self._places = self.split(np.arange(len(parameters)))
         process = Factors.of(self._members * 1.0, np.zeros(common + series), np.ones(common + series))
@@ -121,16 +120,16 @@ class FactorSurface(Surface[FactorCounts]):
         sigma = np.minimum(np.exp(at.sigma), 0.999 * WIDEST_STATE * np.sqrt(1 - phi**2))
         return Point(at.level, self._table(at.loadings), phi, sigma, dispersion, at.season, np.tanh(at.common_phi))
 
-    def setting(self, free: np.ndarray) -> Setting:
+    def state_space(self, free: np.ndarray) -> StateSpace:
         at = self._natural(free)
         phi, sigma = np.append(at.common_phi, at.phi), np.append(np.sqrt(1 - at.common_phi**2), at.sigma)
         offsets = self.sample.offsets + at.level + self.terms @ at.season.T
-        return Setting(count_densities(at.dispersion), Factors.of(at.loadings, phi, sigma), offsets)
+        return StateSpace(count_densities(at.dispersion), Factors.of(at.loadings, phi, sigma), offsets)
 
     def _firsts(self, loadings: np.ndarray) -> np.ndarray:
         return loadings[self._members.argmax(axis=0), np.arange(loadings.shape[1])]
 
-    def model(self, free: np.ndarray) -> FactorCounts:
+    def model(self, free: np.ndarray) -> Any:
         at, form = self._natural(free), self.form
         firsts = self._firsts(at.loadings)
         firsts[np.abs(firsts) < 1e-5] = 1e-5
@@ -149,9 +148,9 @@ class FactorSurface(Surface[FactorCounts]):
             "season": at.season[0] if form.shared_season else at.season,
         }
         lists = {name: value.tolist() for name, value in fields.items()}
-        return FactorCounts(**lists, sectors=form.sectors, period=form.period, names=form.names)
+        return form.kind(**lists, sectors=form.sectors, period=form.period, names=form.names)
 
-    def locate(self, model: FactorCounts, guess: np.ndarray) -> np.ndarray:
+    def locate(self, model: Any, guess: np.ndarray) -> np.ndarray:
         """`guess`, with what `model` knows of the series and sectors that it shares with this surface."""
         point, (loadings, phi, variance, _) = self.split(guess.copy()), model._process()
         theirs, table = {name: i for i, name in enumerate(model._series())}, self._table(point.loadings)

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from streamfilter.inference.design import Design
+from streamfilter.statespace.sample import Sample
+
 _MOST_STEPS, _SETTLED = 50, 1e-7
 _CELLS_AT_ONCE = 2**20
 
@@ -13,14 +16,17 @@ class Regression(NamedTuple):
     """By series."""
 
     coefficients: np.ndarray
-    covariances: np.ndarray
+    stderr: np.ndarray
     freedom: np.ndarray  # of the covariance's estimate
     settled: np.ndarray
     means: np.ndarray  # by time and series
 
 
-def regress(counts: np.ndarray, design: np.ndarray, offsets: np.ndarray) -> Regression:
-    """The design's first column is the constant, and the others have mean 0 and variance 1."""
+def regress(sample: Sample, given: Design) -> Regression:
+    """On a constant and the design's columns, which are whitened meanwhile."""
+    (counts, _, offsets), (white, centre, unmix) = sample, given.whitened(times := sample.seen())
+    design = np.zeros((len(counts), len(unmix) + 1))
+    design[:, 0], design[times, 1:] = 1.0, white
     seen, ys, size = ~np.isnan(counts), np.nan_to_num(counts), design.shape[1]
     exposure, products = np.exp(offsets) * seen, (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     coefficients = np.zeros((ys.shape[1], size))
@@ -37,7 +43,9 @@ def regress(counts: np.ndarray, design: np.ndarray, offsets: np.ndarray) -> Regr
         np.concatenate, zip(*(_excess(ys.T[own], means.T[own], design) for own in groups), strict=True)
     )
     inverse, fitted = np.linalg.inv(information), np.exp(design @ coefficients.T + offsets)
-    return Regression(coefficients, inverse + inverse @ excess @ inverse, freedom, lengths < 1e-3, fitted)
+    to_given = np.block([[np.ones((1, 1)), -centre[None] @ unmix], [np.zeros((len(unmix), 1)), unmix]])
+    stderr = np.sqrt((to_given @ (inverse + inverse @ excess @ inverse) * to_given).sum(axis=2))
+    return Regression(coefficients @ to_given.T, stderr, freedom, lengths < 1e-3, fitted)
 
 
 def _excess(ys: np.ndarray, means: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

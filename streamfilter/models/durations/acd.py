@@ -12,7 +12,6 @@ from streamfilter.core.errors import InputError
 from streamfilter.core.settings import FILTERS
 from streamfilter.filters.conditional import Conditional, Recursion
 from streamfilter.filters.online import Filter
-from streamfilter.inference.estimable import Setting
 from streamfilter.kernels.random import Key
 from streamfilter.models.durations.base import DurationModel, log_durations
 from streamfilter.models.model import FitOptions
@@ -20,10 +19,11 @@ from streamfilter.statespace.arrays import as_offsets, one_of, whole_number
 from streamfilter.statespace.densities.weibull import Weibull
 from streamfilter.statespace.domains import SCALE, SHAPE, WEIGHT, Domain
 from streamfilter.statespace.process import Autoregressions
+from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit
-    from streamfilter.statespace.sample import Sample
 
 MOST_LAGS = 8
 _ERRORS = ("weibull", "exponential")
@@ -81,19 +81,19 @@ class ConditionalDurations(DurationModel, frozen=True):
     def _density(self) -> Weibull:
         return Weibull.of(self.shape)
 
-    def _log_scales(self, sample: "Sample") -> np.ndarray:
+    def _log_scales(self, sample: Sample) -> np.ndarray:
         recursion = self._recursion()
         return np.log(recursion.run(recursion.start(), *sample)[0] / self._density().unit_mean) + sample.offsets
 
-    def _setting(self, sample: "Sample") -> Setting:
-        return Setting(self._densities(), self._process(), self._log_scales(sample))
+    def _state_space(self, sample: Sample) -> StateSpace:
+        return StateSpace(self._densities(), self._process(), self._log_scales(sample))
 
-    def _logscores(self, sample: "Sample") -> np.ndarray:
+    def _logscores(self, sample: Sample) -> np.ndarray:
         logs = np.log(sample.values)
         log_hazards = self.shape * (logs - self._log_scales(sample))
         return math.log(self.shape) + log_hazards - logs - np.exp(np.minimum(log_hazards, 60.0))
 
-    def _futures(self, sample: "Sample", offsets: np.ndarray, paths: int, seed: int) -> dict[str, np.ndarray]:
+    def _futures(self, sample: Sample, offsets: np.ndarray, paths: int, seed: int) -> dict[str, np.ndarray]:
         recursion, errors = self._recursion(), self._errors(np.random.default_rng(seed), (paths, len(offsets)))
         recursion.run(lags := recursion.start(), *sample)
         means = np.array([recursion.simulated(lags.copy(), path) for path in errors])
@@ -166,7 +166,7 @@ class ACD(ConditionalDurations, frozen=True, tag="acd"):
         )
         return cls(mean * (1 - sum(alpha + beta)), alpha, beta, shape, errors)
 
-    def _rivals(self) -> list[Self]:
+    def _other_starts(self) -> list[Self]:
         alpha, beta = (tuple(by * each for each in self._lags(name)) for name, by in (("alpha", 4), ("beta", 0.5)))
         return [type(self)(self._recursion().mean * (1 - sum(alpha + beta)), alpha, beta, self.shape, self.errors)]
 
@@ -223,7 +223,7 @@ class TwoComponentACD(ConditionalDurations, frozen=True, tag="acd2"):
         mean, shape = cls._mean_and_shape(sample, errors)
         return cls(mean, 0.997, 0.015, 0.85, 0.05, shape, errors)
 
-    def _rivals(self) -> list[Self]:
+    def _other_starts(self) -> list[Self]:
         return [type(self)(self.omega, 0.98, 0.04, 0.4, 0.1, self.shape, self.errors)]
 
     def _as_searched(self, values: list[float]) -> list[float]:

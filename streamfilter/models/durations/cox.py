@@ -19,10 +19,10 @@ from streamfilter.statespace.arrays import as_offsets, whole_number
 from streamfilter.statespace.densities.pieces import BEATS, EVEN_PIECES, Piece, count_pieces, cut
 from streamfilter.statespace.domains import DIFFUSION, LEVEL, RATE, SCALE, WIDEST_STATE, Domain
 from streamfilter.statespace.process import Process
+from streamfilter.statespace.sample import Sample
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit
-    from streamfilter.statespace.sample import Sample
 
 _STEPS_PER_WAIT = 5
 _MOST_PIECES = 2**23  # in a likelihood
@@ -89,7 +89,7 @@ class Cox(DurationModel, frozen=True, tag="cox"):
         _walk((self.level, self.phi, self._state_sd(), self.step), make_key(seed, "cox"), starts, out[0], out[1])
         return out
 
-    def _futures(self, sample: "Sample", offsets: np.ndarray, paths: int, seed: int) -> dict[str, np.ndarray]:
+    def _futures(self, sample: Sample, offsets: np.ndarray, paths: int, seed: int) -> dict[str, np.ndarray]:
         (running := self._filter("eis", 2, make_key(seed)))._run(*sample)
         now = running.update(math.nan)
         starts = np.random.default_rng(seed).normal(now.state_mean, now.state_sd, paths)
@@ -117,7 +117,7 @@ class Cox(DurationModel, frozen=True, tag="cox"):
     def _density(self) -> Piece:
         return Piece()
 
-    def _pieces(self, sample: "Sample") -> tuple["Sample", np.ndarray]:
+    def _pieces(self, sample: Sample) -> tuple[Sample, np.ndarray]:
         if (count := count_pieces(sample.values, self.step, sample.offsets).sum()) > _MOST_PIECES:
             raise InputError(
                 f"a step of {self.step:g} cuts these waits into {count:,} pieces, and the limit is {_MOST_PIECES:,}: "
@@ -133,7 +133,7 @@ class Cox(DurationModel, frozen=True, tag="cox"):
         phi = 0.1 / mean
         return cls(-math.log(mean) - variance / 2, phi, math.sqrt(2 * phi * variance), step or mean / _STEPS_PER_WAIT)
 
-    def _rivals(self) -> list[Self]:
+    def _other_starts(self) -> list[Self]:
         return [type(self)(self.level, 9 * self.phi, 3 * self.sigma, self.step)]
 
     def _from_searched(self, values: list[float]) -> list[float]:

@@ -108,7 +108,7 @@ class TwoComponentSCD(StochasticDurations, frozen=True, tag="scd2"):
         one = SCD._guess(sample, errors)
         return cls._sharing(one.level, (0.93, 0.998), one._state_sd(), one.shape, errors)
 
-    def _rivals(self) -> list[Self]:
+    def _other_starts(self) -> list[Self]:
         return [self._sharing(self.level, (0.4, 0.985), 1.5 * self._state_sd(), self.shape, self.errors)]
 
     @classmethod

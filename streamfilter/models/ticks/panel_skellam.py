@@ -11,19 +11,19 @@ from numpy.typing import ArrayLike
 
 from streamfilter.core.errors import InputError
 from streamfilter.filters.panel import PanelFilter
-from streamfilter.inference.estimable import Setting
 from streamfilter.kernels.random import Key
 from streamfilter.models.model import FitOptions, Model
 from streamfilter.statespace.arrays import as_offsets, as_series, one_of, whole_number
 from streamfilter.statespace.densities.zero_inflated_skellam import ZeroInflatedSkellam
 from streamfilter.statespace.domains import COEFFICIENT, CORRELATION, LEVEL, PHI, PROBABILITY, SIGMA, Domain
 from streamfilter.statespace.process import LEAST_SIGMA, Process
+from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.state_space import StateSpace
 from streamfilter.statespace.strengths import Strengths
 from streamfilter.statespace.support import TICKS
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit
-    from streamfilter.statespace.sample import Sample
 
 _MOST_STORED = 2**25  # matches × teams + rounds × teams²
 _OF_GROUP = ("group_phi", "group_sigma", "group_advantage")
@@ -180,8 +180,8 @@ class PanelSkellam(Model, frozen=True, tag="panel-skellam"):
         stationary = shocks / (1 - np.outer(phi, phi))
         return Strengths(phi, stationary, home[matches], away[matches], np.array(self.rounds)[matches], level)
 
-    def _setting(self, sample: "Sample") -> Setting:
-        return Setting(self._densities(), self._strengths(sample.steps.cumsum() - 1), sample.offsets)
+    def _state_space(self, sample: Sample) -> StateSpace:
+        return StateSpace(self._densities(), self._strengths(sample.steps.cumsum() - 1), sample.offsets)
 
     def _process(self) -> Process:
         """Of one match's signal, which the filter sets anew each time."""
@@ -200,7 +200,7 @@ class PanelSkellam(Model, frozen=True, tag="panel-skellam"):
     def _gauges(self) -> tuple[str, ...]:
         return "intensity", "volatility", "change_sd"
 
-    def _parts(self, sample: "Sample", sampler: Any, state: np.ndarray) -> dict[str, np.ndarray]:
+    def _parts(self, sample: Sample, sampler: Any, state: np.ndarray) -> dict[str, np.ndarray]:
         parts = (np.hsplit(each[sampler.stage], 2) for each in (sampler.means, sampler.sds))
         return dict(
             zip(("attack", "defence", "attack_sd", "defence_sd"), (x for pair in parts for x in pair), strict=True)
@@ -215,5 +215,5 @@ class PanelSkellam(Model, frozen=True, tag="panel-skellam"):
             return msgspec.structs.replace(guess, level=math.log(float(sample.values.var()) / 2.5) or 0.01)
         return guess
 
-    def _rivals(self) -> list[Self]:
+    def _other_starts(self) -> list[Self]:
         return []

@@ -1,12 +1,12 @@
 """A fit's method, and how much work it is given."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypedDict
 
 from streamfilter.core.errors import InputError
-from streamfilter.inference.estimable import MOST_DRAWS, SamplingOptions
 from streamfilter.statespace.arrays import whole_number
 
+MOST_DRAWS = 2**16
 _RANGES = {
     "particles": (16, MOST_DRAWS),
     "chains": (1, 64),
@@ -16,7 +16,21 @@ _RANGES = {
 }
 
 
-class Tuning(NamedTuple):
+class SamplingOptions(TypedDict, total=False):
+    particles: int  # of "smooth-pf" or "pmcmc"; the rest belong to "pmcmc" alone
+    priors: Any  # by parameter: anything with a `logpdf`, such as a distribution from scipy.stats
+    chains: int
+    iterations: int  # kept by each chain; by default as many as give 1,000 effective draws
+    warmup: int
+    jobs: int  # chains that run at once
+
+
+def require_known(model: str, options: Mapping[str, Any], kind: Any) -> None:
+    if unknown := options.keys() - kind.__optional_keys__:
+        raise TypeError(f"{model}.fit() got an unexpected keyword argument {min(unknown)!r}")
+
+
+class Estimator(NamedTuple):
     method: str
     seed: int = 0
     draws: int = 128

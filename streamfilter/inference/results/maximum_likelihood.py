@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from streamfilter.inference.results.result import Data, Estimate, Fit
-from streamfilter.inference.search.polish import Top
+from streamfilter.inference.results.result import Estimate, Fit, FitData
+from streamfilter.inference.search.maximise import Maximum
 from streamfilter.inference.search.surface import COMMON, M, Parameter, Surface
 from streamfilter.statespace.domains import SIGMA
 
@@ -17,7 +17,7 @@ def _listed(parameters: Sequence[Parameter], chosen: np.ndarray, remark: str) ->
     return [f"{', '.join(labels[:5])}{more} {remark}"] if labels else []
 
 
-def conclude(surface: Surface[M], top: Top, method: str, data: Data) -> Fit[M]:
+def fit_at(surface: Surface[M], top: Maximum, method: str, data: FitData) -> Fit[M]:
     free, covariance = top.free, top.covariance
     parameters, values, jacobian = surface.report(free)
     sds = covariance.sds()

@@ -1,26 +1,19 @@
-"""One fit for the `fit` command: which model to store, and a report of it as plain data."""
+"""What the `fit` command gives for a stream: the model to store, and a report of it as plain data."""
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from streamfilter.batch.adaptive_fit import Tuned, fit_adaptive
-from streamfilter.batch.choice import has_fine_clock, is_calibrated, lead
-from streamfilter.core.catalogue import PLAIN
+from streamfilter.batch.adaptive_fit import Tuned
+from streamfilter.batch.fitter import Fitter
 from streamfilter.core.errors import InputError
-from streamfilter.core.settings import Settings
-from streamfilter.inference.bayes.pmcmc import BayesianFit
-from streamfilter.inference.fit import fit_model
 from streamfilter.inference.results.diagnostics import diagnose
 from streamfilter.inference.results.result import Fit
-from streamfilter.inference.tuning import Tuning
 from streamfilter.models.parameters import FitRecord
 from streamfilter.statespace.sample import Sample
 
-_CLEAR_LEAD = 2.0  # standard errors
 
-
-class Outcome(NamedTuple):
+class FitResult(NamedTuple):
     model: Any = None  # None where nothing could be fitted
     report: dict[str, Any] | None = None
     summary: str = ""
@@ -42,11 +35,14 @@ def _as_json(value: Any) -> Any:
     return (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value
 
 
-def attempt(fitting: Callable[[], Fit[Any]], summarise: bool) -> Outcome:
+def attempt(fitting: Callable[[], Fit[Any]], summarise: bool) -> FitResult:
     try:
-        fit = fitting()
+        return _described(fitting(), summarise)
     except InputError as error:
-        return Outcome(failure=str(error))
+        return FitResult(failure=str(error))
+
+
+def _described(fit: Any, summarise: bool) -> FitResult:
     estimates = {
         parameter.label: {"value": value, "stderr": stderr, "mc_error": mc_error}
         for parameter, value, stderr, mc_error in fit._estimates
@@ -55,44 +51,20 @@ def attempt(fitting: Callable[[], Fit[Any]], summarise: bool) -> Outcome:
         name: getattr(fit, name) for name in ("method", "observations", "converged", "notes", "loglik", "aic", "bic")
     }
     report |= {"weights": vars(fit.loglik), "estimates": estimates, "diagnostics": fit.diagnostics()}
-    if isinstance(fit, BayesianFit):
+    if fit.method == "pmcmc":
         report["sampler"] = {"particles": fit.particles, "acceptance": fit.acceptance}
         report["sampler"] |= {
             name: {label: getattr(fit, name)[label] for label in estimates} for name in ("rhat", "ess")
         }
-    return Outcome(fit.model, _as_json(report), str(fit.summary()) if summarise else "")
+    return FitResult(fit.model, _as_json(report), str(fit.summary()) if summarise else "")
 
 
-def fit_stream(
-    stream: str,
-    sample: Sample,
-    form: dict[str, Any],
-    method: str | None,
-    start: Any,
-    settings: Settings,
-    summarise: bool,
-) -> Outcome:
-    """With the whole past in hand, the plain model stays unless the adaptive one is clearly better."""
-    max_sigma, named, models = settings.sigma_limit(stream), settings.named(stream), settings.models_of(stream)
-
-    def fit_plain() -> Fit[Any]:
-        guess = named.guess(sample) if named else PLAIN[stream].guess(sample, **form)
-        known = start if guess._shares_form_with(start) else None
-        return fit_model(guess, sample, Tuning(method or guess._METHODS[0], settings.seed), max_sigma, start=known)
-
-    try:
-        sample = sample.estimable()
-    except InputError as error:
-        return Outcome(failure=str(error))
-    plain = Outcome() if models == "adaptive" else attempt(fit_plain, summarise)
-    if models == "plain":
+def fit_stream(fitter: Fitter, sample: Sample, summarise: bool) -> FitResult:
+    choice = fitter.fit(sample)
+    plain = _described(choice.plain, summarise) if choice.plain else FitResult(failure=choice.failure)
+    if not choice.adaptive:
         return plain
-    tuned = fit_adaptive(stream, sample, max_sigma)
-    if plain.model and (stream != "durations" or has_fine_clock(sample.values)):
-        rows = plain.model.filter()._run(*sample)
-        if is_calibrated(rows) and lead(tuned.logscores, rows.logscore) < _CLEAR_LEAD:
-            return plain
-    return Outcome(tuned.model, _report(tuned, sample) | {"plain": plain.report}, plain.summary)
+    return FitResult(choice.model, _report(choice.adaptive, sample) | {"plain": plain.report}, plain.summary)
 
 
 def _report(tuned: Tuned, sample: Sample) -> dict[str, Any]:
