@@ -26,10 +26,16 @@ def ranks(kind: Any, seed: int) -> dict[str, int]:
     return {name: int(np.sum(draws[name][0, ::THINNING] < value)) for name, value in truth.items()}
 
 
-if __name__ == "__main__":
+def main() -> None:
     heading("model", "parameter", f"ranks by tenths, of {SAMPLES}", "χ² p-value")
     for kind, priors in PRIORS.items():
         found = [each for _, each in run_all([partial(ranks, kind, seed) for seed in range(SAMPLES)], cores())]
         for name in priors:
             bars = np.bincount([each[name] * BARS // (KEPT + 1) for each in found], minlength=BARS)
             row(kind.__name__, name, " ".join(map(str, bars)), f"{stats.chisquare(bars).pvalue:.2f}")
+
+
+if __name__ == "__main__":
+    import calibrated_posteriors  # workers find its functions by this name
+
+    calibrated_posteriors.main()

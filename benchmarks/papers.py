@@ -194,5 +194,7 @@ def eigen() -> None:
 TABLES = {table.__name__: table for table in (scd, ibm, cox, skellam, football, factors, eigen)}
 
 if __name__ == "__main__":
+    import papers  # workers find its functions by this name
+
     for chosen in sys.argv[1:] or TABLES:
-        TABLES[chosen]()
+        papers.TABLES[chosen]()

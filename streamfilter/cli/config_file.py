@@ -12,7 +12,7 @@ from streamfilter.cli.daemon_options import RUN
 from streamfilter.core import plugins
 from streamfilter.core.errors import InputError
 from streamfilter.core.options import split_symbols
-from streamfilter.daemon.config import FeedConfig
+from streamfilter.feeds.config import FeedConfig
 
 VERSION = 1
 FEED_OPTIONS = ("feed", "symbols", "url", "rest_url", "shard")

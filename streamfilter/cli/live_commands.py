@@ -17,8 +17,9 @@ from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
 from streamfilter.core.options import Option
 from streamfilter.core.settings import Settings
-from streamfilter.daemon.config import Config, FeedConfig, Upkeep
+from streamfilter.daemon.config import Config, Upkeep
 from streamfilter.feeds.broker.shard import MOST_SHARDS
+from streamfilter.feeds.config import FeedConfig
 
 if TYPE_CHECKING:
     from socket import socket

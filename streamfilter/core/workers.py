@@ -1,62 +1,107 @@
-"""Worker processes that ignore Ctrl-C and never outlive their parent."""
+"""Worker processes. They ignore Ctrl-C, and never outlive their parent, however it ends.
 
-import multiprocessing
+They share no semaphore with it, as the pools of multiprocessing, loky and pebble do, so a kill leaves nothing behind.
+"""
+
 import os
+import pickle
+import queue
 import signal
+import subprocess
+import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing
-from typing import TypeVar
+from contextlib import ExitStack, closing, suppress
+from multiprocessing.connection import Connection, Pipe, wait
+from typing import Any, TypeVar, cast
 
 from streamfilter.core.garbage import collect_seldom
 
 T = TypeVar("T")
-
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _start_worker() -> None:
-    def follow_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(0)
+class WorkerProcess:
+    """Runs pickled callables, one at a time."""
 
-    collect_seldom()
-    threading.Thread(target=follow_parent, daemon=True).start()
-
-
-class Workers:
-    def __init__(self, count: int) -> None:
-        self._pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
-
-    def submit(self, work: Callable[[], T]) -> Future[T]:
-        # A worker inherits the mask. Ctrl-C reaches the whole group, but the parent stops its workers itself.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    def __init__(self, niceness: int = 0) -> None:
+        self.pipe, theirs = Pipe()
+        command = [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(niceness)]
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        # The worker inherits the mask. These signals reach the whole group, but only the parent should act on them.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM, signal.SIGHUP))
         try:
-            return self._pool.submit(work)
+            with theirs:
+                self.process = subprocess.Popen(
+                    command, stdin=subprocess.DEVNULL, stdout=2, pass_fds=[theirs.fileno()], env=environment
+                )
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
+    def start(self, job: bytes) -> None:
+        with suppress(OSError):  # it has died, which `result` reports
+            self.pipe.send_bytes(job)
+
+    def result(self) -> Any:
+        """Raises what the job raised, or ChildProcessError."""
+        try:
+            error, value = self.pipe.recv()
+        except (EOFError, OSError):
+            raise ChildProcessError(f"its process ended with status {self.process.wait()}") from None
+        if error:
+            raise error
+        return value
+
     def close(self) -> None:
-        for worker in multiprocessing.active_children():
-            worker.kill()
-        self._pool.shutdown()
+        self.process.kill()
+        self.process.wait()
 
 
 def run_all(jobs: Sequence[Callable[[], T]], count: int) -> Iterator[tuple[int, T]]:
     """Each job's place and result, as they finish. One worker is this process itself."""
-    if min(count, len(jobs)) < 2:
+    if (count := min(count, len(jobs))) < 2:
         yield from ((place, job()) for place, job in enumerate(jobs))
         return
-    with closing(Workers(min(count, len(jobs)))) as workers:
+    with ExitStack() as stack:
+        workers = {(worker := stack.enter_context(closing(WorkerProcess()))).pipe: worker for _ in range(count)}
+        waiting, free, busy = enumerate(jobs), list(workers), dict[Connection, int]()
+        while True:
+            for pipe, (place, job) in zip(free, waiting, strict=False):
+                workers[pipe].start(pickle.dumps(job))
+                busy[pipe] = place
+            if not busy:
+                return
+            free = cast(list[Connection], wait(busy))
+            try:
+                yield from ((busy.pop(pipe), workers[pipe].result()) for pipe in free)
+            except ChildProcessError:
+                raise ChildProcessError("a worker process died; if memory ran out, try fewer --jobs") from None
+
+
+def _serve(pipe: Connection) -> None:
+    def listen() -> None:
+        with suppress(EOFError, OSError):  # the pipe closes when the parent ends, even in the middle of a job
+            while True:
+                jobs.put(pipe.recv_bytes())
+        os._exit(0)
+
+    jobs = queue.SimpleQueue[bytes]()
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
         try:
-            places = {workers.submit(job): place for place, job in enumerate(jobs)}
-            yield from ((places[done], done.result()) for done in as_completed(places))
-        except BrokenProcessPool:
-            raise ChildProcessError("a worker process died; if memory ran out, try fewer --jobs") from None
+            answer = pickle.dumps((None, pickle.loads(jobs.get())()))
+        except Exception as error:
+            error.add_note(traceback.format_exc())
+            answer = pickle.dumps((error, None))
+        with suppress(OSError):
+            pipe.send_bytes(answer)
+
+
+if __name__ == "__main__":
+    os.nice(int(sys.argv[2]))
+    collect_seldom()
+    _serve(Connection(int(sys.argv[1])))

@@ -13,7 +13,7 @@ from streamfilter.daemon.live import LiveMarket
 from streamfilter.feeds.broker.shard import Shard
 from streamfilter.feeds.feed import Feed, Listener
 from streamfilter.feeds.gaps import GapFiller
-from streamfilter.feeds.rest import FAILURES, rest_of
+from streamfilter.feeds.rest import FAILURES
 from streamfilter.feeds.venue import STDIN
 
 _HISTORY_TRADES, _HISTORY_PAGES = 5000, 10
@@ -32,7 +32,7 @@ class Channel:
         else:
             self.feed = Feed(venue, config.url or venue.url, config.name)
         self.intake = Intake(market, config.prefix, is_pinged=self.feed.url != STDIN)
-        self.rest = rest_of(config, venue, http)
+        self.rest = venue.rest(http, config.url, config.rest_url)
         self._gaps = GapFiller(venue, self.intake, self.rest, self.feed.counts) if venue.consecutive_ids else None
 
     def can_serve(self, config: FeedConfig) -> bool:

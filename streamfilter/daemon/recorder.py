@@ -3,13 +3,14 @@
 import asyncio
 import logging
 import shutil
-import time
 from collections import Counter
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from streamfilter.core import live_clock
 from streamfilter.core.atomic import sync_path
+from streamfilter.core.backoff import Backoff
 from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
 from streamfilter.daemon.config import Upkeep
@@ -25,7 +26,7 @@ log = logging.getLogger("streamfilter")
 
 _SYNC_EVERY = 1.0  # seconds
 _LARGEST_SEGMENT = 50 * 10**6  # bytes: about a million trades, which recovery plays in seconds
-_ARCHIVE_LIMIT, _ARCHIVE_RETRY = 3600.0, 30.0  # seconds
+_ARCHIVE_LIMIT, _FIRST_RETRY, _LONGEST_RETRY = 3600.0, 2.0, 30.0  # seconds
 
 
 class Recorder:
@@ -35,7 +36,7 @@ class Recorder:
         self._log: LogWriter | None = None
         self._opened, self._closed_bytes, self._checkpointed = 0.0, 0, 0.0
         self._counts = Counter(dict.fromkeys(("write_errors", "archive_errors", *Faults._fields), 0))
-        self._to_archive, self._worker = asyncio.Event(), Worker()
+        self._to_archive, self._worker, self._backoff = asyncio.Event(), Worker(), Backoff(_FIRST_RETRY, _LONGEST_RETRY)
 
     def status(self) -> dict[str, Any]:
         size = self._closed_bytes + (self._log.size if self._log else 0)
@@ -67,8 +68,8 @@ class Recorder:
         try:
             if not self._log:
                 self._log, self._opened = (
-                    LogWriter(self.folder.log_path(self._number, time.time_ns())),
-                    time.monotonic(),
+                    LogWriter(self.folder.log_path(self._number, live_clock.time_ns())),
+                    live_clock.monotonic(),
                 )
             self._log.append(entries)
         except OSError as error:
@@ -84,7 +85,7 @@ class Recorder:
         synced = 0
         while True:
             await asyncio.sleep(_SYNC_EVERY)
-            is_old = time.monotonic() - self._opened >= self.upkeep.checkpoint_every / SECOND
+            is_old = live_clock.monotonic() - self._opened >= self.upkeep.checkpoint_every / SECOND
             if not (writer := self._log) or not writer.size or (writer.size == synced and not is_old):
                 continue
             if is_full := is_old or writer.size >= min(_LARGEST_SEGMENT, self.upkeep.keep_size // SPANS):
@@ -124,23 +125,24 @@ class Recorder:
                 writer.close()
 
     async def _archive(self) -> None:
-        retention, started = Retention(self.upkeep.keep_age, self.upkeep.keep_size), time.time()
-        job = partial(archive, self.folder, self._number, retention, time.time_ns())
+        retention, started = Retention(self.upkeep.keep_age, self.upkeep.keep_size), live_clock.time_ns() / SECOND
+        job = partial(archive, self.folder, self._number, retention, live_clock.time_ns())
         try:
             faults, self._closed_bytes = await self._worker.run(job, _ARCHIVE_LIMIT)
         except (WorkFailed, TimeoutError) as error:
             self._archive_failed(str(error) or "it took too long")
-            await asyncio.sleep(min(_ARCHIVE_RETRY, self.upkeep.checkpoint_every / SECOND))
+            await asyncio.sleep(self._backoff.pause())
             self._to_archive.set()
         else:
             self._report(faults)
+            self._backoff.reset()
             self._checkpointed = started
 
     def _checkpoint(self, player: Player) -> None:
         try:
             if player.setup and self._number not in self.folder.checkpoints():
                 write_checkpoint(self.folder.checkpoint(self._number), player.snapshot())
-            self._checkpointed = time.time()
+            self._checkpointed = live_clock.time_ns() / SECOND
         except (OSError, InputError) as error:
             self._archive_failed(str(error))
 

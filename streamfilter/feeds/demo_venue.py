@@ -1,7 +1,6 @@
 """A simulated market behind a real websocket, speaking Binance's spot trade stream in real time."""
 
 import asyncio
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from socket import socket
@@ -9,6 +8,7 @@ from socket import socket
 import msgspec
 from websockets.asyncio.server import Server, ServerConnection, broadcast, serve
 
+from streamfilter.core import live_clock
 from streamfilter.core.clock import SECOND
 from streamfilter.market.simulation import SimulatedMarket
 
@@ -29,7 +29,7 @@ async def play(market: SimulatedMarket, server: Server) -> None:
         trades = market.next_seconds(1)
         columns = (trades.symbol, trades.time, trades.price, trades.size, trades.id)
         for code, moment, price, size, number in zip(*(column.tolist() for column in columns), strict=True):
-            await asyncio.sleep((moment - time.time_ns()) / SECOND)
+            await asyncio.sleep((moment - live_clock.time_ns()) / SECOND)
             frame = {
                 "e": "trade",
                 "s": market.names[code],

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import aiohttp
 
+from streamfilter.core.backoff import Backoff
 from streamfilter.core.errors import InputError
 from streamfilter.feeds.rest import retry_after
 from streamfilter.storage.ticks.inputs import reading
@@ -53,14 +54,16 @@ class Download:
 
     async def run(self, progress: Callable[[float], None]) -> str:
         """Says whether the file was fetched, present or missing."""
-        failures, furthest = 0, self._had()
+        backoff, furthest = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE), self._had()
         while True:
             try:
                 return await self._attempt(progress)
             except (aiohttp.ClientError, TimeoutError, _Busy) as error:
-                failures, furthest = 0 if self._had() > furthest else failures + 1, max(furthest, self._had())
-                pause = max(getattr(error, "seconds", 0.0), _FIRST_PAUSE * 2**failures / 2)
-                if failures >= _TRIES or pause > _LONGEST_PAUSE:
+                pause = max(getattr(error, "seconds", 0.0), backoff.pause())
+                if self._had() > furthest:
+                    furthest = self._had()
+                    backoff.reset()
+                if backoff.failures >= _TRIES or pause > _LONGEST_PAUSE:
                     raise ConnectionError(f"{self._url}: {error or 'timed out'}; run this again to go on") from None
                 await asyncio.sleep(pause)
 

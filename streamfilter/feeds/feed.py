@@ -4,12 +4,10 @@ import asyncio
 import fcntl
 import logging
 import os
-import random
 import re
 import stat
 import sys
 import termios
-import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
@@ -19,6 +17,8 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.frames import CloseCode
 
+from streamfilter.core import live_clock
+from streamfilter.core.backoff import Backoff
 from streamfilter.core.clock import MINUTE, SECOND
 from streamfilter.core.errors import InputError
 from streamfilter.feeds.rest import retry_after
@@ -94,7 +94,7 @@ class Feed:
 
     def keeps_up(self) -> bool:
         """Whether little is waiting to be read. Being asked regularly, this also notices an overload."""
-        now, is_behind = time.monotonic(), self._backlog() >= _BACKLOG
+        now, is_behind = live_clock.monotonic(), self._backlog() >= _BACKLOG
         self._behind_since = (self._behind_since or now) if is_behind else 0.0
         was, self._overloaded = self._overloaded, is_behind and now - self._behind_since >= _OVERLOADED_AFTER
         if self._overloaded and not was:
@@ -112,20 +112,19 @@ class Feed:
         """Until it is cancelled."""
         if self.url == STDIN:
             return await self._follow_stdin(listener)
-        delay = _FIRST_RETRY
+        backoff = Backoff(_FIRST_RETRY, _LONGEST_RETRY)
         while True:
-            started, trades, self._proven = time.monotonic(), self._trades, self._proven or self._trades > 0
+            started, trades, self._proven = live_clock.monotonic(), self._trades, self._proven or self._trades > 0
             try:
                 await self._connect_once(listener)
             except (OSError, EOFError, WebSocketException, Refusal) as error:
                 if isinstance(error, ConnectionClosed) and error.sent and error.sent.code == CloseCode.MESSAGE_TOO_BIG:
                     self.counts.update(("malformed_frames", "oversized_frames"))
-                if time.monotonic() - started > _STEADY:
-                    delay = _FIRST_RETRY
+                if live_clock.monotonic() - started > _STEADY:
+                    backoff.reset()
                 elif self._trades > trades:
-                    delay = min(delay, _RETRY_AFTER_TRADES)
-                wait = delay * random.uniform(0.5, 1.0)  # so that many daemons do not return together
-                wait = max(wait, started + self._venue.least_retry - time.monotonic())
+                    backoff.reset(_RETRY_AFTER_TRADES)
+                wait = max(backoff.pause(), started + self._venue.least_retry - live_clock.monotonic())
                 if isinstance(error, InvalidStatus):
                     asked = next(iter(error.response.headers.get_all("Retry-After")), "")
                     wait += retry_after(error.response.status_code, asked)
@@ -134,7 +133,6 @@ class Feed:
                     "the feed is down (%s); trying again in %.1f s", cause, wait, extra={"event": "feed_down"}
                 )
                 await asyncio.sleep(wait)
-                delay = min(2 * delay, _LONGEST_RETRY)
                 self.counts["reconnects"] += 1
 
     async def _connect_once(self, listener: Listener) -> None:

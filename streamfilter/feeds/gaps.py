@@ -2,11 +2,11 @@
 
 import asyncio
 import logging
-import time
 from collections import Counter, deque
 from collections.abc import Sequence
 from typing import Protocol
 
+from streamfilter.core import live_clock
 from streamfilter.core.trades import NO_ID
 from streamfilter.feeds.feed import Listener
 from streamfilter.feeds.rest import FAILURES, Rest
@@ -83,7 +83,7 @@ class GapFiller:
             log.warning("gap number %d: %d trades in %s", self._tally["gaps"], gap.stop - gap.first, gap.symbol)
         if not self._rest:  # the source may be a recording or a relay, with ids of its own
             return False
-        if gap.stop - gap.first > _LONGEST_GAP or time.monotonic() < self._resting_until:
+        if gap.stop - gap.first > _LONGEST_GAP or live_clock.monotonic() < self._resting_until:
             if gap.stop - gap.first >= _FEW:
                 self._market.interrupt(gap.symbol)
             return False
@@ -116,7 +116,7 @@ class GapFiller:
         held = self._held.pop(symbol)
         self._market.held.discard(symbol)
         if not whole:
-            self._resting_until = time.monotonic() + _REST_AFTER_FAILURE
+            self._resting_until = live_clock.monotonic() + _REST_AFTER_FAILURE
             self._market.interrupt(symbol)
         for trade in (*found * whole, held.popleft()):
             self._market.on_trade(trade)

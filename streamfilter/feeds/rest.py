@@ -1,15 +1,12 @@
 """A venue's REST interface, asked no faster than it allows."""
 
 import asyncio
-import time
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import aiohttp
 import msgspec
 
-if TYPE_CHECKING:
-    from streamfilter.daemon.config import FeedConfig
-    from streamfilter.feeds.venue import Venue
+from streamfilter.core import live_clock
 
 T = TypeVar("T")
 FAILURES = (aiohttp.ClientError, OSError, ValueError, OverflowError, msgspec.DecodeError)
@@ -46,23 +43,18 @@ class Rest:
         query = {name: value for name, value in query.items() if value is not None}
         async with self._turn:
             for _ in range(_TRIES):
-                if (wait := self._next - time.monotonic()) > _WORTH_WAITING:
+                if (wait := self._next - live_clock.monotonic()) > _WORTH_WAITING:
                     break
                 await asyncio.sleep(max(wait, 0.0))
-                self._next = time.monotonic() + self._pause
+                self._next = live_clock.monotonic() + self._pause
                 # A redirect would carry a key in the headers to another host.
                 request = self._http.get(self._url + path, params=query, headers=self._headers, allow_redirects=False)
                 async with request as reply:
                     if reply.status in _TOO_OFTEN:
                         away = retry_after(reply.status, reply.headers.get("Retry-After", ""))
-                        self._next = time.monotonic() + max(away, self._pause)
+                        self._next = live_clock.monotonic() + max(away, self._pause)
                         continue
                     if reply.status != explained:
                         reply.raise_for_status()
                     return msgspec.json.decode(await _body(reply), type=kind, strict=False)
-        raise ConnectionError(f"the venue wants no requests for {self._next - time.monotonic():.0f} s")
-
-
-def rest_of(config: "FeedConfig", venue: "Venue", http: aiohttp.ClientSession) -> Rest | None:
-    url = config.rest_url or (None if config.url else venue.rest_url)
-    return Rest(http, url, venue.rest_pause, venue.rest_headers()) if url else None
+        raise ConnectionError(f"the venue wants no requests for {self._next - live_clock.monotonic():.0f} s")

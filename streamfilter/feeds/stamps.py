@@ -3,9 +3,9 @@
 So a trade that is ahead of the feed's own clock waits for its symbol's next. If that agrees, it was skew or a lull.
 """
 
-import time
 from collections.abc import Callable
 
+from streamfilter.core import live_clock
 from streamfilter.core.clock import DAY, SECOND
 from streamfilter.core.trades import Trade
 
@@ -24,26 +24,26 @@ class StampCheck:
         if 0 < trade[1] <= self._believed_until and not self.doubted:
             return self._accept(trade)
         symbol, stamp = trade[:2]
-        if not 0 < stamp < time.time_ns() + DAY:
+        if not 0 < stamp < live_clock.time_ns() + DAY:
             return self._reject()
         if symbol in self.doubted:
             self._decide(symbol, stamp > self.doubted[symbol][0][1] - _LEEWAY)
-        expected = time.time_ns() if self._lead is None else time.monotonic_ns() + self._lead
+        expected = live_clock.time_ns() if self._lead is None else live_clock.monotonic_ns() + self._lead
         if stamp <= max(expected + _LEEWAY, self._believed_until):
             self._believe(trade)
         else:
-            self.doubted[symbol] = trade, time.monotonic_ns()
+            self.doubted[symbol] = trade, live_clock.monotonic_ns()
 
     def review(self) -> None:
         for symbol, (trade, since) in list(self.doubted.items()):
-            is_vouched_for = time.monotonic_ns() - since > _PATIENCE and trade[1] < time.time_ns() + _LEEWAY
+            is_vouched_for = live_clock.monotonic_ns() - since > _PATIENCE and trade[1] < live_clock.time_ns() + _LEEWAY
             if is_vouched_for or trade[1] <= self._believed_until:
                 self._decide(symbol, True)
 
     def settle(self, symbol: str) -> None:
         """No next trade will tell."""
         if symbol in self.doubted:
-            self._decide(symbol, self.doubted[symbol][0][1] < max(time.time_ns() + _LEEWAY, self._believed_until))
+            self._decide(symbol, self.doubted[symbol][0][1] < max(live_clock.time_ns() + _LEEWAY, self._believed_until))
 
     def _decide(self, symbol: str, believed: bool) -> None:
         trade, _ = self.doubted.pop(symbol)
@@ -51,5 +51,5 @@ class StampCheck:
 
     def _believe(self, trade: Trade) -> None:
         if trade[1] > self._believed_until:
-            self._believed_until, self._lead = trade[1] + _LEEWAY // 2, trade[1] - time.monotonic_ns()
+            self._believed_until, self._lead = trade[1] + _LEEWAY // 2, trade[1] - live_clock.monotonic_ns()
         self._accept(trade)

@@ -9,13 +9,13 @@ import time
 from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
+from contextvars import copy_context
 from typing import Any, TypeVar
-
-from streamfilter.core.workers import STOP_SIGNALS
 
 log = logging.getLogger("streamfilter")
 
 T = TypeVar("T")
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _BACKGROUND = "abandonable"
 _SLICE, _IDLE_TURNS = 0.0004, 0.00005  # seconds
 
@@ -76,21 +76,21 @@ async def abandonable(work: Callable[[], T]) -> T:
         except Exception as error:
             done.set_exception(error)
 
-    threading.Thread(target=run, name=_BACKGROUND, daemon=True).start()
+    threading.Thread(target=copy_context().run, args=[run], name=_BACKGROUND, daemon=True).start()
     return await asyncio.wrap_future(done)
 
 
 def run_until_signal(job: Coroutine[Any, Any, None], flush_log: Callable[[], None]) -> None:
     async def guarded() -> None:
         task = asyncio.ensure_future(job)
-        for number in STOP_SIGNALS:
+        for number in _STOP_SIGNALS:
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         with suppress(asyncio.CancelledError):
             await task
 
     try:
         asyncio.run(guarded())
-        for number in (*STOP_SIGNALS, signal.SIGHUP):
+        for number in (*_STOP_SIGNALS, signal.SIGHUP):
             signal.signal(number, signal.SIG_IGN)  # a second one must not spoil the exit
         log.info("stopped")
     finally:

@@ -4,6 +4,7 @@ import re
 from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple, TypeAlias
 
+import aiohttp
 import msgspec
 
 from streamfilter.core.calendar import Calendar
@@ -74,6 +75,11 @@ class Venue:
     def requests(self, symbols: Sequence[str], verb: str) -> list[str]:
         """Messages to "subscribe" or "unsubscribe" some symbols."""
         return []
+
+    def rest(self, http: aiohttp.ClientSession, url: str | None, rest_url: str | None) -> Rest | None:
+        """Given another `url` than its own, the venue's REST interface knows nothing of the trades."""
+        base = rest_url or (None if url else self.rest_url)
+        return Rest(http, base, self.rest_pause, self.rest_headers()) if base else None
 
     def rest_headers(self) -> dict[str, str]:
         return {}

@@ -1,7 +1,7 @@
 """A websocket that gives all its waiting messages at once.
 
-Most of a small frame's cost is the library's parser and its queue. So a plain frame, which is a whole message with
-neither mask nor compression, is cut from the stream here. The library gets the handshake and every other frame.
+Nine tenths of a small frame's cost is the library's parser and its queue. So a plain frame, which is a whole message
+with neither mask nor compression, is cut from the stream here. The library gets the handshake and every other frame.
 """
 
 import asyncio

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -63,7 +64,12 @@ def test_workers_write_the_same_file_as_one_process(market, tmp_path):
 
 def workers_of(pid):
     children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    return [int(child) for child in children if b"spawn_main" in Path(f"/proc/{child}/cmdline").read_bytes()]
+    return list(filter(is_worker, map(int, children)))
+
+
+def is_worker(pid):
+    with suppress(OSError):  # one that has ended has no command line, even before it is reaped
+        return b"core.workers" in Path(f"/proc/{pid}/cmdline").read_bytes()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the workers in /proc")
@@ -78,7 +84,7 @@ def test_a_stopped_fit_leaves_no_file_and_no_worker(market, tmp_path, victim, ca
         log = process.communicate(timeout=60)[1]
     assert (process.returncode, cause in log, "Traceback" in log) == (1, True, False), log
     assert not list(tmp_path.iterdir())
-    assert not any(Path(f"/proc/{worker}").exists() for worker in workers)
+    assert not any(map(is_worker, workers))
 
 
 def test_a_warm_start_saves_work_and_keeps_what_the_data_lack(tmp_path, monkeypatch):

@@ -11,7 +11,8 @@ from live_rig import PATIENCE, THEN, Daemon, eventually, frame, socket_server
 from streamfilter.cli.live_commands import _configured, run
 from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.core.settings import Settings
-from streamfilter.daemon.config import FeedConfig, Upkeep
+from streamfilter.daemon.config import Upkeep
+from streamfilter.feeds.config import FeedConfig
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "config-v1.toml"
 FEED = '[[feed]]\nvenue = "binance"\nsymbols = ["BTCUSDT"]\n'

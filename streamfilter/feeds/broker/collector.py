@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,15 +9,15 @@ from functools import partial
 
 import aiohttp
 
+from streamfilter.core import live_clock
 from streamfilter.core.trades import Trade
-from streamfilter.daemon.config import FeedConfig
 from streamfilter.feeds.broker.connection import trades_stream
 from streamfilter.feeds.broker.messages import Line, encoded, trades_subject
 from streamfilter.feeds.broker.publisher import Publisher
 from streamfilter.feeds.broker.shard import Shard
+from streamfilter.feeds.config import FeedConfig
 from streamfilter.feeds.feed import Feed
 from streamfilter.feeds.gaps import GapFiller
-from streamfilter.feeds.rest import rest_of
 from streamfilter.feeds.stamps import StampCheck
 from streamfilter.feeds.tasks import task_group
 
@@ -68,9 +67,8 @@ class Collector:
             self.interrupt(symbol)
         if not self._venue.consecutive_ids:
             return await self._feed.run(self)
-        (gaps := GapFiller(self._venue, self, rest_of(self._config, self._venue, http), self._feed.counts)).follow(
-            self._venue.symbols
-        )
+        rest = self._venue.rest(http, self._config.url, self._config.rest_url)
+        (gaps := GapFiller(self._venue, self, rest, self._feed.counts)).follow(self._venue.symbols)
         try:
             await self._feed.run(gaps)
         finally:
@@ -93,8 +91,8 @@ class Collector:
         return None
 
     def expects_trades(self) -> bool:
-        now = time.time_ns()
-        return self._venue.calendar.window(now).open <= now and time.monotonic() - self._last_trade > 1800
+        now = live_clock.time_ns()
+        return self._venue.calendar.window(now).open <= now and live_clock.monotonic() - self._last_trade > 1800
 
     def on_connect(self) -> None:
         pass
@@ -139,13 +137,13 @@ class Collector:
 
     def _messages(self) -> Iterator[tuple[str, bytes, int]]:
         """An empty one says that the feed is alive, and that nothing has been held back."""
-        beats = self._is_alive and not (self.held or self._lost) and time.monotonic() > self._last_beat + _BEAT
+        beats = self._is_alive and not (self.held or self._lost) and live_clock.monotonic() > self._last_beat + _BEAT
         if beats:
-            self._is_alive, self._last_beat = False, time.monotonic()
+            self._is_alive, self._last_beat = False, live_clock.monotonic()
         for subject, queue in self._queues.items():
             lines = [queue.popleft() for _ in range(min(len(queue), _MOST_LINES))]
             if trades := sum(not line.outage for line in lines):
-                self._last_trade = time.monotonic()
+                self._last_trade = live_clock.monotonic()
             if lines or beats:
                 self._queued -= len(lines)
                 yield subject, encoded(lines), trades

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import random
 import re
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import nats
 from nats.js.errors import NotFoundError
 
+from streamfilter.core.backoff import Backoff
 from streamfilter.core.errors import InputError
 from streamfilter.feeds.broker.messages import ROWS, TRADES, VERSION
 
@@ -67,18 +67,17 @@ async def _connected(url: str) -> AsyncIterator[Link]:
 
 async def keep_connected(url: str, work: Callable[[Link], Awaitable[None]], on_retry: Callable[[], None]) -> None:
     """Runs `work` on one connection after another, until it returns."""
-    delay = _FIRST_RETRY
+    backoff = Backoff(_FIRST_RETRY, _LONGEST_RETRY)
     while True:
         try:
             async with _connected(url) as link:
-                delay = min(delay, _LONGEST_RETRY / 2)
+                backoff.reset(_LONGEST_RETRY / 2)
                 return await work(link)
         except (OSError, nats.errors.Error, Trouble) as error:
             if "authorization" in (cause := str(error) or type(error).__name__).lower():
                 raise InputError("the broker refuses the user, password or token in its URL") from None
             log.warning("the broker is down (%s); trying again", cause, extra={"event": "broker_down"})
-        await asyncio.sleep(delay * random.uniform(0.5, 1.0))
-        delay = min(2 * delay, _LONGEST_RETRY)
+        await asyncio.sleep(backoff.pause())
         on_retry()
 
 

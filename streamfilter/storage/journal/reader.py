@@ -9,8 +9,6 @@ from streamfilter.core.trades import Trades
 from streamfilter.storage.journal.entries import Damage, Dropped, Faults, Outage
 from streamfilter.storage.journal.folder import StateFolder
 from streamfilter.storage.journal.segments import columns_of, notes_in
-from streamfilter.storage.journal.versions import Versions
-from streamfilter.storage.ticks.reader import Reader
 
 
 def journal_trades(
@@ -34,16 +32,3 @@ def journal_trades(
                 faults.damaged_records.append(note.cause)
                 broken += symbols
             start = stop
-
-
-class JournalReader(Reader):
-    format = "state"
-
-    progress = 0.0
-
-    def batches(self) -> Iterator[Trades]:
-        faults, versions = Faults.none(), Versions(folder := StateFolder(self.input.path).checked())
-        calendars = {symbol: listing.calendar for symbol, listing in versions.listings.items()}
-        for self.progress, trades in journal_trades(folder, versions.first_segment, calendars, faults):
-            yield replace(trades, calendars=calendars)
-        self.assumed.update(f"an outage, as {cause}" for cause in faults.damaged_records)
