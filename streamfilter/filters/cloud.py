@@ -10,12 +10,7 @@ import numpy as np
 from streamfilter.kernels.elementary import exp
 from streamfilter.kernels.jit import step
 from streamfilter.kernels.lanes import at_most, filled, load, store, total, where
-from streamfilter.kernels.matrix import (
-    cholesky,
-    inner,
-    inverse,
-    load_points,
-)
+from streamfilter.kernels.matrix import cholesky, inner, inverse, load_points
 from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
 from streamfilter.kernels.value import U32, WIDTH
 from streamfilter.statespace.process import Process

@@ -45,10 +45,8 @@ class LinearFilter(BinFilter):
     def __init__(self, model: Any, seed: int) -> None:
         self.model, self._random, self._time = model, np.random.default_rng(seed), 0
         self._loadings, self._transition, self._covariance, self._noise = model._matrices()
-        self._mean, self._squares = (
-            np.zeros(model.rank),
-            (self._loadings[:, :, None] * self._loadings[:, None]).reshape(len(model.level), -1),
-        )
+        self._mean = np.zeros(model.rank)
+        self._squares = (self._loadings[:, :, None] * self._loadings[:, None]).reshape(len(model.level), -1)
         self._own = np.square(model.dispersion) * (1 + self._squares @ self._covariance.ravel())
 
     def _run(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> Rows:

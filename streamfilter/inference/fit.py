@@ -45,8 +45,8 @@ def _local_maxima(guess: EstimableSeries, sample: Sample, max_sigma: float | Non
         maxima.append(first := maximise(surface, bound, first, 0.01))
     for other in surface.other_starts(first, slow):
         with suppress(InputError):
-            if (top := maximise(surface, bound, other, 0.1, known=first if maxima else None)) is not first:
-                maxima.append(top)
+            if (found := maximise(surface, bound, other, 0.1, known=first if maxima else None)) is not first:
+                maxima.append(found)
     return maxima
 
 

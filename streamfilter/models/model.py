@@ -35,6 +35,7 @@ class FitOptions(SamplingOptions, total=False):
 
 class Model(EstimableSeries, frozen=True):
     _TAKES_REGRESSORS: ClassVar[bool] = True
+    _PAIRS: ClassVar[tuple[str, ...]] = ()  # fields that hold two numbers
 
     def __post_init__(self) -> None:
         for name in self._DOMAINS:
@@ -94,7 +95,8 @@ class Model(EstimableSeries, frozen=True):
         return self._shares_parameters_with(other) and all(getattr(other, x) == getattr(self, x) for x in choices)
 
     def _checked(self, name: str, value: Any) -> Any:
-        return self._DOMAINS[name].checked(name, value)
+        domain = self._DOMAINS[name]
+        return domain.checked_pair(name, value) if name in self._PAIRS else domain.checked(name, value)
 
     def _latent(self) -> Autoregressions:
         raise NotImplementedError

@@ -64,8 +64,4 @@ def _dependence(sums: SerialSums) -> dict[str, Any]:
     if covariances[0] > 0:
         correlations[: len(covariances)] = covariances / covariances[0]
     statistic, pvalue = ljung_box_test(correlations[1:], sums.count)
-    return {
-        "lags": {str(lag): float(correlations[lag]) for lag in _LAGS},
-        "ljung_box": statistic,
-        "pvalue": pvalue,
-    }
+    return {"lags": {str(lag): float(correlations[lag]) for lag in _LAGS}, "ljung_box": statistic, "pvalue": pvalue}

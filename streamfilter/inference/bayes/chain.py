@@ -6,7 +6,7 @@ fits, and steps of a random walk, which lead out of wherever it does not.
 
 import math
 import threading
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,10 @@ from streamfilter.inference.sites import Sites
 
 _FREEDOM = 6.0
 _WALK_ACCEPTANCE = 0.25
+
+
+def dense(jacobian: Any) -> np.ndarray:
+    return jacobian.toarray() if sparse.issparse(jacobian) else jacobian
 
 
 class Proposal(NamedTuple):
@@ -88,7 +92,7 @@ class Target(NamedTuple):
             _, values, jacobian = self.surface.report(free)
         except InputError:
             return nowhere
-        volume = np.linalg.slogdet((jacobian.toarray() if sparse.issparse(jacobian) else jacobian)[self.varying])[1]
+        volume = np.linalg.slogdet(dense(jacobian)[self.varying])[1]
         with np.errstate(all="ignore"):
             log_prior = float(self.prior.terms(values[self.varying]).sum() + volume)
         return Point(free, values, log_prior, -math.inf) if math.isfinite(log_prior) else nowhere

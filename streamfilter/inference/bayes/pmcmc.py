@@ -8,15 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
 from streamfilter.core.errors import InputError
 from streamfilter.core.workers import cores
-from streamfilter.inference.bayes.chain import Chain, Proposal, Run, Target
+from streamfilter.inference.bayes.chain import Chain, Proposal, Run, Target, dense
 from streamfilter.inference.bayes.convergence import effective_size, rhat
 from streamfilter.inference.bayes.priors import Prior
 from streamfilter.inference.estimator import Estimator
-from streamfilter.inference.likelihood.importance import TOO_FAR
 from streamfilter.inference.results.result import ByName, Estimate, Fit, FitData
 from streamfilter.inference.search.curvature import bound_covariance
 from streamfilter.inference.search.surface import M, Surface
@@ -71,15 +70,11 @@ class BayesianFit(Fit[M]):
         return [[["", "chains", "draws each", "particles", "accepted"], ["Sampler", *figures]], *super()._tables()]
 
 
-def _dense(jacobian: Any) -> np.ndarray:
-    return jacobian.toarray() if sparse.issparse(jacobian) else jacobian
-
-
 def _reporting(surface: Surface, wanted: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The point near `free` whose values are these."""
     for _ in range(50):
         _, values, jacobian = surface.report(free)
-        move = np.linalg.lstsq(_dense(jacobian), wanted - values)[0]
+        move = np.linalg.lstsq(dense(jacobian), wanted - values)[0]
         free = surface.inside(free + move / max(1.0, np.abs(move).max()))
         if np.abs(move).max() < 1e-10:
             break
@@ -91,11 +86,10 @@ def _target(surface: Surface, free: np.ndarray, estimator: Estimator) -> tuple[T
     if len(free) > _MOST_PARAMETERS:
         raise InputError(f"PMCMC takes at most {_MOST_PARAMETERS} parameters, not {len(free)}")
     parameters, values, jacobian = surface.report(free)
-    varying = np.abs(_dense(jacobian)).max(axis=1) > 1e-12 if len(values) > len(free) else np.ones(len(free), bool)
+    varying = np.abs(dense(jacobian)).max(axis=1) > 1e-12 if len(values) > len(free) else np.ones(len(free), bool)
     prior = Prior([each for each, varies in zip(parameters, varying, strict=True) if varies], estimator.priors)
     precision = np.linalg.inv(bound_covariance(surface, free, np.ones(len(free), bool)) @ np.eye(len(free)))
-    if (settled := surface.likelihood.settle(surface.state_space(free), 1e-3)) is None:
-        raise InputError(TOO_FAR)
+    settled = surface.likelihood.settled_at(surface.state_space(free), 1e-3)
     plan = surface.likelihood.plan(settled, estimator.particles or _PARTICLES[0], estimator.seed)
     target, centre = Target(surface, prior, varying, settled.sites, plan), _allowed(surface, prior, varying, free)
     root = np.linalg.cholesky(np.linalg.inv(precision + np.eye(len(free))))
@@ -161,7 +155,7 @@ def _more_needed(values: np.ndarray) -> int:
 
 
 def sample_posterior(surface: Surface[M], free: np.ndarray, estimator: Estimator, data: FitData) -> BayesianFit[M]:
-    """`free` is near the top of the likelihood."""
+    """`free` is near the maximum of the likelihood."""
     target, proposal = _target(surface, free, estimator)
     kept = _sampled(target, proposal, estimator)
     values, parameters = np.ascontiguousarray(np.moveaxis(kept.values, 2, 0)), surface.report(free)[0]
@@ -179,17 +173,13 @@ def sample_posterior(surface: Surface[M], free: np.ndarray, estimator: Estimator
         *[f"{parameters[fewest].label} has only {sizes[fewest]:.0f} effective draws"] * int(sizes[fewest] < _ENOUGH),
     ]
     mean = _reporting(surface, means, np.median(kept.free, axis=(0, 1)))
-    if (settled := surface.likelihood.settle(space := surface.state_space(mean), 1e-6)) is None:
-        raise InputError(TOO_FAR)
-    model, rows = (
-        surface.model(mean),
-        zip(parameters, means.tolist(), sds.tolist(), (sds / np.sqrt(of_means)).tolist(), strict=True),
-    )
+    settled = surface.likelihood.settled_at(surface.state_space(mean), 1e-6)
+    plan = surface.likelihood.plan(settled, estimator.draws, estimator.seed)
+    model = surface.model(mean)
+    rows = zip(parameters, means.tolist(), sds.tolist(), (sds / np.sqrt(of_means)).tolist(), strict=True)
     return BayesianFit(
         model,
-        surface.likelihood.loglik(
-            space, settled.sites, surface.likelihood.plan(settled, estimator.draws, estimator.seed)
-        ),
+        surface.likelihood.loglik(settled.space, settled.sites, plan),
         not faults,
         data.sample.observations,
         tuple(f"{fault}; more iterations may help" for fault in faults),

@@ -85,9 +85,7 @@ class Likelihood:
     @classmethod
     def of(cls, space: StateSpace, sample: Sample) -> tuple["Likelihood", Approximation]:
         likelihood = cls(sample, space.process)
-        if (settled := likelihood.settle(space, tolerance=1e-6)) is None:
-            raise InputError(TOO_FAR)
-        return likelihood, settled
+        return likelihood, likelihood.settled_at(space, 1e-6)
 
     def _approximate(self, space: StateSpace, sites: Sites, nearby: bool = False) -> Approximation:
         posterior = self.smoother.smooth(space.process, space.offsets, sites, nearby)
@@ -117,6 +115,11 @@ class Likelihood:
                 self.settled = found
                 return found
         return None
+
+    def settled_at(self, space: StateSpace, tolerance: float) -> Approximation:
+        if (settled := self.settle(space, tolerance)) is None:
+            raise InputError(TOO_FAR)
+        return settled
 
     def _iterate(self, current: Approximation, tolerance: float, nearby: bool) -> Approximation:
         damping = 1.0

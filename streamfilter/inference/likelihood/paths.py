@@ -247,13 +247,7 @@ def _powers(x: Lanes) -> Points:
 
 @kernel
 def shift_moments(
-    sampler: Sampler,
-    marginals: Marginals,
-    paths: Paths,
-    block: int,
-    group: int,
-    shares: np.ndarray,
-    out: np.ndarray,
+    sampler: Sampler, marginals: Marginals, paths: Paths, block: int, group: int, shares: np.ndarray, out: np.ndarray
 ) -> None:
     """How weighting the paths changes the first three moments of each log scale, in its Gaussian sds.
 

@@ -61,16 +61,12 @@ def _known(marginals: Marginals, log_scale: np.ndarray) -> Marginals:
 def _gauge_bands(
     model: Estimable, densities: Densities, marginals: Marginals, ends: list[np.ndarray]
 ) -> dict[str, Any]:
-    middle, one, other = (
-        _expected(model, densities, each) for each in (marginals, *(_known(marginals, end) for end in ends))
-    )
-    bands = {}
+    one, other = (_expected(model, densities, _known(marginals, end)) for end in ends)
+    middle, bands = _expected(model, densities, marginals), {}
     for name in model._gauges():
         bands[name] = middle[name]
-        bands[f"{name}_lower"], bands[f"{name}_upper"] = (
-            np.minimum(one[name], other[name]),
-            np.maximum(one[name], other[name]),
-        )
+        bands[f"{name}_lower"] = np.minimum(one[name], other[name])
+        bands[f"{name}_upper"] = np.maximum(one[name], other[name])
     return bands
 
 

@@ -52,7 +52,7 @@ class Covariance:
         for series in [None] if whole else np.unique(surface.series):
             own = np.flatnonzero(movable & (whole | (surface.series == series)))
             square = falls[np.ix_(own, surface.probe[own])] / tried[own, surface.probe[own]]
-            if _positive_inverse(square)[1].any():  # a top on a boundary need not curve down across it
+            if _positive_inverse(square)[1].any():  # a maximum on a boundary need not curve down across it
                 inside = ~(surface.closed & (free < 0.25 * surface.scale))[own]
                 square *= np.outer(inside, inside) | np.eye(len(own), dtype=bool)
             blocks[np.ix_(own, own)], shares = _positive_inverse(square)

@@ -81,7 +81,7 @@ def surface_of(guess: S, sample: Sample, max_sigma: float | None, design: Design
 def exact_maximum(surface: ExactSurface, start: np.ndarray) -> Maximum:
     objective = partial(surface.bound, tolerance=0.0)
     maxima = [maximise(surface, objective, each, 1e-6) for each in (start, *surface.other_starts(start, start))]
-    free = max(maxima, key=lambda top: objective(top)[0])
+    free = max(maxima, key=lambda point: objective(point)[0])
     value, gradient = objective(free)
     covariance = bound_covariance(surface, free, surface.movable(free, gradient) | surface.closed)
     gradient = gradient * surface.movable(free, gradient)

@@ -50,9 +50,7 @@ def _maximise_nearby(surface: Surface, objective: Objective, start: np.ndarray, 
         return origin - value, -gradient * surface.scale
 
     options = {"ftol": gain_left / _OFFSET, "gtol": math.sqrt(gain_left), "maxfun": 200, "maxcor": 20}
-    bounds = np.array(
-        [(surface.inside(start + reach) - start) / surface.scale for reach in (-_TRUST_RADIUS, _TRUST_RADIUS)]
-    ).T
+    bounds = ((surface.inside(start + np.array([[-1], [1]]) * _TRUST_RADIUS) - start) / surface.scale).T
     minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return surface.inside(best)
 

@@ -58,14 +58,9 @@ class SeriesSurface(Surface[S]):
 
     def other_starts(self, found: np.ndarray, guess: np.ndarray) -> list[np.ndarray]:
         """Starts that may lead to another local maximum than the one `found`, with its coefficients."""
-        own = self._template._other_starts()
-        others = (
-            [self._with_quick_state(guess) if self._is_slow(found) else guess] if own is None else map(self.locate, own)
-        )
+        own, is_slow = self._template._other_starts(), (found[self._phis] > PHI.to_free(0.7)).all()
+        others = [self._with_quick_state(guess) if is_slow else guess] if own is None else map(self.locate, own)
         return [np.concatenate((other[: len(self._estimated)], found[len(self._estimated) :])) for other in others]
-
-    def _is_slow(self, free: np.ndarray) -> bool:
-        return bool(free[self._phis].min() > PHI.to_free(0.7))
 
     def _with_quick_state(self, free: np.ndarray) -> np.ndarray:
         """The same point with a wide state that soon forgets."""
@@ -122,9 +117,8 @@ class SeriesSurface(Surface[S]):
         # Wide nudges step over the tiny jumps where the filter changes its number of rounds.
         nudges = np.diag(np.minimum(0.1 * self.scale, 0.02))
         ends = [(self.inside(free + nudge), self.inside(free - nudge)) for nudge in nudges]
-        return self.filter_loglik(free), np.array(
-            [(self.filter_loglik(up) - self.filter_loglik(down)) / (up - down).sum() for up, down in ends]
-        )
+        slopes = [(self.filter_loglik(up) - self.filter_loglik(down)) / (up - down).sum() for up, down in ends]
+        return self.filter_loglik(free), np.array(slopes)
 
     def _nudged(self, free: np.ndarray, i: int) -> S:
         return self._with(self._natural(free + NUDGE * (np.arange(len(free)) == i)))

@@ -48,8 +48,7 @@ class SimulatedSearch:
 
     def _sites(self, free: np.ndarray) -> tuple[Sites, SamplingPlan]:
         likelihood = self._surface.likelihood
-        if (settled := likelihood.settle(self._surface.state_space(free), self._surface.tolerance)) is None:
-            raise InputError(TOO_FAR)
+        settled = likelihood.settled_at(self._surface.state_space(free), self._surface.tolerance)
         self._plan = self._plan or likelihood.plan(settled, self._draws, self._seed)
         return likelihood.sites(settled, self._method, self._plan), self._plan
 
@@ -80,10 +79,10 @@ class SimulatedSearch:
         for turn in range(_MOST_HESSIANS):
             if start[1] == -math.inf:
                 break
-            start, top = quasi_newton(self._surface, objective, covariance, start, self._enough, slack=self._enough)
+            start, found = quasi_newton(self._surface, objective, covariance, start, self._enough, slack=self._enough)
             free, movable = start[0], self._movable(start[0], start[2])
-            if top is not None and not self._is_stale(covariance, free, movable) and (turn or not renew):
-                return top, True, covariance
+            if found is not None and not self._is_stale(covariance, free, movable) and (turn or not renew):
+                return found, True, covariance
             covariance = renew(free, movable) if renew else bound_covariance(self._surface, free, movable)
         return free, False, covariance
 
@@ -122,12 +121,10 @@ class SimulatedSearch:
     ) -> tuple[np.ndarray, bool, Covariance]:
         """Loose sites add to the estimates' spread over seeds. But they save a wide model much time, and keep the
         search from stumbling over the rounding of huge counts."""
-        if (
-            len(free) <= _FEW_PARAMETERS
-            and (found := self._finish(partial(self._corrected, correction, 1), free, covariance, None))[1]
-        ):
-            return found
-        return self._finish(partial(self._corrected, correction, 1e3), free, covariance, None)
+        for looseness in (1, 1e3) if len(free) <= _FEW_PARAMETERS else (1e3,):
+            if (found := self._finish(partial(self._corrected, correction, looseness), free, covariance, None))[1]:
+                break
+        return found
 
     def _by_paths(self, free: np.ndarray) -> Maximum:
         surface, (correction, slope) = self._surface, self._correction(free)
@@ -167,7 +164,8 @@ def smooth_maximum(surface: SeriesSurface, free: np.ndarray, estimator: Estimato
         heights = smooth_logliks(spaces, surface.sample, particles, key)[0].sum(axis=1)
         return heights[0], np.linalg.lstsq(ups - downs, np.subtract(*np.split(heights[1:], 2)))[0]
 
-    (free, *_), top = quasi_newton(surface, objective, covariance, (free, *objective(free)), 2 * _GAIN_LEFT, slack=0.1)
-    free = free if top is None else top
+    start = free, *objective(free)
+    (free, *_), found = quasi_newton(surface, objective, covariance, start, 2 * _GAIN_LEFT, slack=0.1)
+    free = free if found is None else found
     loglik = smooth_loglik(surface.state_space(free), surface.sample, particles, estimator.seed)
-    return Maximum(free, top is not None, loglik, covariance, np.full((len(free), 1), np.nan))
+    return Maximum(free, found is not None, loglik, covariance, np.full((len(free), 1), np.nan))

@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.filters.factor_update import (
-    Belief,
-)
+from streamfilter.filters.factor_update import Belief
 from streamfilter.inference.smoothers.interface import sampler
 from streamfilter.kernels.elementary import multiply_add
 from streamfilter.kernels.jit import step

@@ -90,11 +90,9 @@ class PanelSmoother:
 
     def filter(self, process: Strengths, offsets: np.ndarray, sites: Sites) -> tuple[float, list[_Update]]:
         linear, precision, updates = sites.linear[:, 0], sites.precision[:, 0], list[_Update]()
-        centres, mean, covariance = (
-            process.level + offsets[:, None] * (0, 1),
-            np.zeros(len(process.phi)),
-            process.stationary,
-        )
+        centres = process.level + offsets[:, None] * (0, 1)
+        mean = np.zeros(len(process.phi))
+        covariance = process.stationary
         log_integral = (
             -0.5 * (np.square(linear).sum(axis=1) / (1 + np.abs(np.trace(precision, axis1=1, axis2=2)))).sum()
         )

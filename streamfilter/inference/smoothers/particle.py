@@ -71,10 +71,8 @@ def smooth_by_particles(
         run_block(block, code, sample.values[rows], sample.steps[rows], offsets[rows], _MOST_COLUMNS)
         return block
 
-    stretch, blocks = (
-        math.isqrt(length) + 1,
-        [block_of(start_filter("guided", densities.kind, process, particles), key)],
-    )
+    stretch = math.isqrt(length) + 1
+    blocks = [block_of(start_filter("guided", densities.kind, process, particles), key)]
     code = code_of(blocks[0].tree)
     for start in range(0, length - stretch, stretch):
         blocks.append(advance(blocks[-1].copy(), slice(start, start + stretch)))
@@ -92,10 +90,8 @@ def smooth_by_particles(
             signals[t - start] = (paths + process.level)[:, -seen:]
         rows = slice(start, times.stop)
         signals[..., -1] += offsets[rows, None]
-        means[rows], ends[:, rows, 0] = (
-            signals.mean(axis=1, keepdims=True),
-            np.quantile(signals[..., -1], [alpha / 2, 1 - alpha / 2], axis=1),
-        )
+        means[rows] = signals.mean(axis=1, keepdims=True)
+        ends[:, rows, 0] = np.quantile(signals[..., -1], [alpha / 2, 1 - alpha / 2], axis=1)
         signals -= means[rows]
         covariances[rows, 0] = signals.transpose(0, 2, 1) @ signals / (draws - 1)
     return Marginals(process.signal, means, covariances), list(ends)

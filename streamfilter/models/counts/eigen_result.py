@@ -48,10 +48,8 @@ class EigenFit(Fit[Any]):
         running, sample = self.model.filter(), self._sample()
         running._moments(sample.values, sample.offsets)
         usual, factors, _ = running._moments(np.full(offsets.shape, np.nan), offsets)
-        predicted, shares = (
-            running._prediction(usual, factors),
-            {"median": 0.5, "lower": alpha / 2, "upper": 1 - alpha / 2},
-        )
+        predicted = running._prediction(usual, factors)
+        shares = {"median": 0.5, "lower": alpha / 2, "upper": 1 - alpha / 2}
         columns = {"mean": predicted.mean, "variance": predicted.variance()}
         return self._banded(
             columns | {name: predicted.quantile(x) for name, x in shares.items()}, usual, factors, alpha

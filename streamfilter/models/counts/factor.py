@@ -153,9 +153,8 @@ class FactorCounts(CountPanel, Estimable, frozen=True, tag="factor-counts"):
         (loadings, _, variance, _), cycle = self._process(), self._mean_cycle()
         common, own = np.split(variance, [loadings.shape[1]])
         logs = loadings * common @ loadings.T + np.diag(own + np.log1p(np.square(self.dispersion)))
-        return (
-            cycle.T @ cycle / len(cycle) * np.exp(logs) - np.outer(self.means(), self.means()) + np.diag(self.means())
-        )
+        means = cycle.mean(axis=0)
+        return cycle.T @ cycle / len(cycle) * np.exp(logs) - np.outer(means, means) + np.diag(means)
 
     def _mean_cycle(self) -> np.ndarray:
         latent = sum(part for name, part in self._variances().items() if name != "season")
@@ -175,12 +174,10 @@ class FactorCounts(CountPanel, Estimable, frozen=True, tag="factor-counts"):
 
     def _of_series(self, j: int) -> dict[str, Any]:
         """The parameters that bear on one series."""
-        sector = self.sectors[j]
-        k = None if sector is None else self.sector_names.index(sector)
+        sector, dynamics = self.sectors[j], zip(self.sector_phi, self.sector_sigma, strict=True)
+        phi, sigma = dict[str | None, Any](zip(self.sector_names, dynamics, strict=True)).get(sector, (None, None))
         common = {"market_phi": self.market_phi, "market_sigma": self.market_sigma, "sector": sector}
-        common["sector_phi"], common["sector_sigma"] = (
-            (None, None) if k is None else (self.sector_phi[k], self.sector_sigma[k])
-        )
+        common |= {"sector_phi": phi, "sector_sigma": sigma}
         return {name: getattr(self, name)[j] for name in self._BY_SERIES} | common
 
     def _process(self) -> Factors:

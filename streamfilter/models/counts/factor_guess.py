@@ -48,9 +48,7 @@ def guess_factors(surface: FactorSurface) -> np.ndarray:
     variance, shared = np.clip(lagged[0] / phi, 0.01, 9.0), np.square(loadings).sum(axis=1)
     noise = np.clip(np.square(residuals).mean(axis=0) - variance - shared - 1 / (means + 0.5), 0.02, 9.0)
     level = np.log(means) - (variance + shared + np.square(season).sum(axis=1) / 2) / 2
-    sigma, dispersion = (
-        np.sqrt(variance * (1 - phi**2)),
-        np.array([DISPERSION.to_free(x**0.5) for x in noise if form.negbin]),
-    )
+    sigma = np.sqrt(variance * (1 - phi**2))
+    dispersion = np.array([DISPERSION.to_free(x**0.5) for x in noise if form.negbin])
     point = Point(level, loadings[members], np.arctanh(phi), np.log(sigma), dispersion, season, np.arctanh(common_phi))
     return surface.inside(point.joined())

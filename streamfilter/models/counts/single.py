@@ -31,12 +31,7 @@ class Counts(Model, frozen=True, tag="counts"):
     sigma: float
     dispersion: float = 0.0
 
-    _DOMAINS: ClassVar[dict[str, Domain]] = {
-        "level": LEVEL,
-        "phi": PHI,
-        "sigma": SIGMA,
-        "dispersion": DISPERSION,
-    }
+    _DOMAINS: ClassVar[dict[str, Domain]] = {"level": LEVEL, "phi": PHI, "sigma": SIGMA, "dispersion": DISPERSION}
     _SUPPORT = COUNTS
 
     @classmethod

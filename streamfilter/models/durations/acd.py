@@ -13,7 +13,7 @@ from streamfilter.core.settings import FILTERS
 from streamfilter.filters.conditional import Conditional, Recursion
 from streamfilter.filters.online import Filter
 from streamfilter.kernels.random import Key
-from streamfilter.models.durations.base import DurationModel, log_durations
+from streamfilter.models.durations.base import DurationModel, ErrorLaw, log_durations
 from streamfilter.models.model import FitOptions
 from streamfilter.statespace.arrays import as_offsets, one_of, whole_number
 from streamfilter.statespace.densities.weibull import Weibull
@@ -41,17 +41,10 @@ def _from_shares(shares: list[float]) -> list[float]:
     return weights
 
 
-class ConditionalDurations(DurationModel, frozen=True):
+class ConditionalDurations(ErrorLaw, DurationModel, frozen=True):
     """To the filters and likelihoods these are Weibull durations whose state is still and whose offsets are log ψ."""
 
     _METHODS = ("ml", "pmcmc")
-
-    if TYPE_CHECKING:  # fields of the subclasses, where they come last
-
-        @property
-        def shape(self) -> float: ...
-        @property
-        def errors(self) -> str: ...
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -161,9 +154,7 @@ class ACD(ConditionalDurations, frozen=True, tag="acd"):
     @classmethod
     def _guess(cls, sample: Any, order: tuple[int, int] = (1, 1), errors: str = "weibull") -> Self:
         mean, shape = cls._mean_and_shape(sample, errors)
-        alpha, beta = (
-            tuple(total / lags for _ in range(lags)) for total, lags in zip((0.07, 0.91), order, strict=True)
-        )
+        alpha, beta = (tuple(total / n for _ in range(n)) for total, n in zip((0.07, 0.91), order, strict=True))
         return cls(mean * (1 - sum(alpha + beta)), alpha, beta, shape, errors)
 
     def _other_starts(self) -> list[Self]:

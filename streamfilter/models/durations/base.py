@@ -18,6 +18,14 @@ class DurationModel(Model, frozen=True):
         return intensity_after_silence(density._replace(ended=0.0), max(silence, 1e-9), 1.0, mean, sd, offset)
 
 
+class ErrorLaw:
+    """Fields that come last in a model. A struct would put those of its base first, but takes none from a mixin."""
+
+    __slots__ = ()
+    shape: float
+    errors: str
+
+
 def log_durations(sample: Any) -> np.ndarray:
     """Less their offsets."""
     if zeros := np.count_nonzero(sample.values == 0):

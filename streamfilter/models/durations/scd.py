@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 from numpy.typing import ArrayLike
 
-from streamfilter.models.durations.base import DurationModel, log_durations
+from streamfilter.models.durations.base import DurationModel, ErrorLaw, log_durations
 from streamfilter.models.model import FitOptions
 from streamfilter.statespace.arrays import one_of
 from streamfilter.statespace.densities.gamma import Gamma
@@ -20,16 +20,9 @@ _ERRORS: dict[str, type[Weibull | Gamma]] = {"weibull": Weibull, "gamma": Gamma}
 _TO_SLOW_AND_SUM = ((0.0, 1.0), (1.0, 1.0))
 
 
-class StochasticDurations(DurationModel, frozen=True):
+class StochasticDurations(ErrorLaw, DurationModel, frozen=True):
     _DOMAINS: ClassVar[dict[str, Domain]] = {"level": LEVEL, "phi": PHI, "sigma": SIGMA, "shape": SHAPE}
     _METHODS: ClassVar[tuple[str, ...]] = ("eis", "nais", "qml", "smooth-pf", "pmcmc")
-
-    if TYPE_CHECKING:  # fields of the subclasses, where they come last
-
-        @property
-        def shape(self) -> float: ...
-        @property
-        def errors(self) -> str: ...
 
     def __post_init__(self) -> None:
         one_of("errors", self.errors, *_ERRORS)
@@ -94,11 +87,7 @@ class TwoComponentSCD(StochasticDurations, frozen=True, tag="scd2"):
     errors: str = "weibull"
 
     _METHODS = ("eis", "nais", "qml", "pmcmc")
-
-    def _checked(self, name: str, value: Any) -> Any:
-        return (
-            self._DOMAINS[name].checked_pair(name, value) if name in ("phi", "sigma") else super()._checked(name, value)
-        )
+    _PAIRS = "phi", "sigma"
 
     def _latent(self) -> Autoregressions:
         return Autoregressions([0.0, self.level], self.phi, self.sigma, _TO_SLOW_AND_SUM, hidden=1)

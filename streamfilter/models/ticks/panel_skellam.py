@@ -94,6 +94,7 @@ class PanelSkellam(Model, frozen=True, tag="panel-skellam"):
         "rho": CORRELATION,
         **dict(zip(_OF_GROUP, (PHI, SIGMA, COEFFICIENT), strict=True)),
     }
+    _PAIRS = "phi", "sigma", "group_phi", "group_sigma"
     _SUPPORT = TICKS
     _METHODS = ("nais", "eis", "pmcmc")
 
@@ -157,10 +158,6 @@ class PanelSkellam(Model, frozen=True, tag="panel-skellam"):
         signals[:, 1] += as_offsets(offsets, signals[:, 1])
         return self._density().draw(rng, signals.T)
 
-    def _checked(self, name: str, value: Any) -> Any:
-        is_pair = name.endswith(("phi", "sigma"))
-        return self._DOMAINS[name].checked_pair(name, value) if is_pair else super()._checked(name, value)
-
     def _free_domains(self) -> dict[str, Domain]:
         absent = ("level",) * (not self.level) + _OF_GROUP * (not self.group)
         return {name: domain for name, domain in self._DOMAINS.items() if name not in absent}
@@ -170,11 +167,8 @@ class PanelSkellam(Model, frozen=True, tag="panel-skellam"):
             raise InputError(f"the model has {len(self.home):,} matches, but match {matches[-1] + 1:,} is asked for")
         teams, (home, away) = _numbered(self.home, self.away)
         apart = np.isin(teams, self.group)
-        phi, sigma = (
-            np.where(apart[:, None], getattr(self, f"group_{name}"), getattr(self, name)).T.ravel()
-            for name in ("phi", "sigma")
-        )
-        sigma = np.maximum(sigma, LEAST_SIGMA)
+        phi = np.where(apart[:, None], self.group_phi, self.phi).T.ravel()
+        sigma = np.maximum(np.where(apart[:, None], self.group_sigma, self.sigma).T.ravel(), LEAST_SIGMA)
         shocks = np.kron([[1, self.rho], [self.rho, 1]], np.eye(len(teams))) * np.outer(sigma, sigma)
         level = np.where(apart, self.group_advantage, self.advantage)[home[matches], None] / 2 + (0.0, self.level)
         stationary = shocks / (1 - np.outer(phi, phi))
@@ -201,10 +195,8 @@ class PanelSkellam(Model, frozen=True, tag="panel-skellam"):
         return "intensity", "volatility", "change_sd"
 
     def _parts(self, sample: Sample, sampler: Any, state: np.ndarray) -> dict[str, np.ndarray]:
-        parts = (np.hsplit(each[sampler.stage], 2) for each in (sampler.means, sampler.sds))
-        return dict(
-            zip(("attack", "defence", "attack_sd", "defence_sd"), (x for pair in parts for x in pair), strict=True)
-        )
+        parts = *np.hsplit(sampler.means[sampler.stage], 2), *np.hsplit(sampler.sds[sampler.stage], 2)
+        return dict(zip(("attack", "defence", "attack_sd", "defence_sd"), parts, strict=True))
 
     @classmethod
     def _guess(cls, sample: Any, **form: Any) -> Self:

@@ -51,6 +51,7 @@ class Skellam(Model, frozen=True, tag="skellam"):
         "transfer": TRANSFER,
         "rho": CORRELATION,
     }
+    _PAIRS = "phi", "sigma"
     _SUPPORT = TICKS
 
     @classmethod
@@ -71,15 +72,13 @@ class Skellam(Model, frozen=True, tag="skellam"):
     def _gauges(self) -> tuple[str, ...]:
         return "intensity", "volatility", "change_sd"
 
-    def _checked(self, name: str, value: Any) -> Any:
-        if name == "rho" and self.shared and value:
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self._PAIRS if self.shared else ():
+            if len(set(pair := getattr(self, name))) > 1:
+                raise InputError(f"a shared state has one {name}, not {pair!r}")
+        if self.shared and self.rho:
             raise InputError("a shared state has no rho: that is the correlation of two states' shocks")
-        if name not in ("phi", "sigma"):
-            return super()._checked(name, value)
-        pair = self._DOMAINS[name].checked_pair(name, value)
-        if self.shared and pair[0] != pair[1]:
-            raise InputError(f"a shared state has one {name}, not {value!r}")
-        return pair
 
     def _latent(self) -> Autoregressions:
         if self.shared:
