@@ -7,7 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads; thread
 import pytest
 from hypothesis import HealthCheck, settings
 
-from streamfilter.core.garbage import collect_seldom
+from streamfilter.core.startup import collect_seldom
 
 collect_seldom()
 settings.register_profile(

@@ -17,7 +17,7 @@ from streamfilter.cli.fit_command import fit
 from streamfilter.cli.live_commands import check, collect, demo, run
 from streamfilter.cli.state_commands import parameters, rollback
 from streamfilter.core.errors import InputError
-from streamfilter.core.garbage import collect_seldom
+from streamfilter.core.startup import collect_seldom
 
 
 class _Commands(click.Group):

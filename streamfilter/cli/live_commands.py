@@ -17,6 +17,7 @@ from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
 from streamfilter.core.options import Option
 from streamfilter.core.settings import Settings
+from streamfilter.core.startup import load_arrow_without_pandas
 from streamfilter.daemon.config import Config, Upkeep
 from streamfilter.feeds.broker.shard import MOST_SHARDS
 from streamfilter.feeds.config import FeedConfig
@@ -88,6 +89,7 @@ def _serve(
 def run(**chosen: Any) -> None:
     """Filter live feeds and serve the figures over HTTP. SIGHUP reads --config and --params again."""
     _stop_quietly_on_signals()
+    load_arrow_without_pandas()
     given = options.given()
     _warn_of_parameters(config := _configured(chosen, given))
     _serve(config, lambda: _configured(chosen, given), lambda daemon, listener: daemon.serve(listener))
@@ -149,6 +151,7 @@ def collect(
 def demo(listen: tuple[str, int], **chosen: Any) -> None:
     """Run the daemon on a simulated market; no network is needed."""
     _stop_quietly_on_signals()
+    load_arrow_without_pandas()
     from streamfilter.daemon.http import bind
     from streamfilter.feeds.demo_venue import demo_server, play
     from streamfilter.feeds.tasks import together

@@ -8,6 +8,7 @@ import click
 
 from streamfilter.core import options as table
 from streamfilter.core.options import Between, OneOf, Option
+from streamfilter.core.startup import load_arrow_without_pandas
 
 F = TypeVar("F", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path)
@@ -66,9 +67,14 @@ def _address(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+def _before_reading(context: click.Context, parameter: click.Parameter, paths: Any) -> Any:
+    load_arrow_without_pandas()  # here, since --help has been ruled out
+    return paths
+
+
 LISTEN = Option("listen", _address, "Where to serve HTTP. Port 0 takes a free one.", "HOST:PORT", "127.0.0.1:9713")
 
-paths = click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH)
+paths = click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=PATH, callback=_before_reading)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
 cluster = declare(
     Option("cluster", str, "Spread the symbols over this Dask scheduler's workers.", "ADDRESS"),

@@ -16,7 +16,7 @@ from contextlib import ExitStack, closing, suppress
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, TypeVar, cast
 
-from streamfilter.core.garbage import collect_seldom
+from streamfilter.core.startup import collect_seldom
 
 T = TypeVar("T")
 

@@ -296,6 +296,15 @@ def test_help_does_not_load_the_numerical_stack():
     assert {"click", "numpy", "numba", "pyarrow", "aiohttp", "rich"} & set(loaded) == {"click"}
 
 
+def test_reading_does_not_wait_for_pandas_but_a_new_calendar_can_still_have_it():
+    program = (
+        "import sys; from streamfilter.cli import main\n"
+        "main(['inspect', sys.argv[1]], standalone_mode=False); assert 'pandas' not in sys.modules\n"
+        "import exchange_calendars; exchange_calendars.get_calendar_names()"
+    )
+    subprocess.run([sys.executable, "-c", program, REPLAY_DATA / "one_symbol.parquet"], check=True)
+
+
 def test_a_symbol_that_the_terminal_cannot_encode_is_escaped(tmp_path):
     (tmp_path / "t.csv").write_text("time,symbol,price,size\n1704205800,Zoë,1,1\n", "utf-8")
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}

@@ -224,3 +224,11 @@ def test_python_gives_the_commands_rows_from_a_path_a_table_or_a_frame(tmp_path)
         sf.replay(path, bin="soon")
     with pytest.warns(UserWarning, match="names NOPE"):
         assert [len(table) for table in sf.replay(path, symbols="NOPE")] == [0, 0, 0]
+
+
+def test_a_users_table_is_left_as_it_was():
+    times = pa.array(MIDNIGHT + np.arange(1, 6) * 10**9, pa.timestamp("ns"))
+    table = pa.table({"time": times, "price": np.arange(1.0, 6.0), "size": np.ones(5)}).slice(2)
+    before = table.to_pydict()
+    assert sf.read(table, timezone="Asia/Tokyo")["price"].to_pylist() == [3, 4, 5]
+    assert table.to_pydict() == before

@@ -14,6 +14,7 @@ from streamfilter_adapters.files.cells import Column, Places, try_cast
 from streamfilter_adapters.files.sheet import SAMPLE_ROWS, Block, Sheet
 
 _BATCH_ROWS = 2**17
+_ROWS = np.arange(_BATCH_ROWS)
 
 
 class ArrowSheet(Sheet):
@@ -37,7 +38,7 @@ class ArrowSheet(Sheet):
             for batch in filter(len, self._batches(wanted, _BATCH_ROWS)):
                 places = Places(self.input.where, "row", partial(_row_of, batch, self._done))
                 cells = zip(wanted, batch.columns, strict=True)
-                self._done, rows = self._done + len(batch), np.arange(len(batch))
+                self._done, rows = self._done + len(batch), _ROWS[: len(batch)]
                 yield Block({role: Column(role, _plain(each, role), places, rows) for role, each in cells}, [])
 
     def _batches(self, wanted: Mapping[str, int] | None, rows: int) -> Iterator[pa.RecordBatch]:

@@ -68,7 +68,7 @@ class Column(NamedTuple):
     def failing(self, holds: Any) -> list[int]:
         """The cells that are present and for which `holds` is false."""
         holds = holds if isinstance(holds, np.ndarray) else flags(holds)
-        return [] if holds.all() else np.flatnonzero(~holds & flags(self.cells.is_valid())).tolist()
+        return [] if holds.all() else np.flatnonzero(~holds & filled(self.cells)).tolist()
 
     def require(self, holds: Any, cause: str) -> None:
         if wrong := self.failing(holds):
@@ -112,5 +112,17 @@ def flags(cells: pa.Array) -> np.ndarray:
     return np.asarray(cells.fill_null(False).to_numpy(zero_copy_only=False))
 
 
+def filled(cells: pa.Array) -> np.ndarray:
+    return flags(cells.is_valid()) if cells.null_count else np.ones(len(cells), bool)
+
+
+def as_array(cells: pa.Array, blank: float) -> np.ndarray:
+    """Numbers, without a copy where possible, so not to be changed: they may be those of a user's table."""
+    cells = cells.fill_null(blank) if cells.null_count else cells
+    # Not `to_numpy`, which is read-only: numba would compile each kernel again for that.
+    whole = np.frombuffer(cells.buffers()[1] or b"", str(cells.type), cells.offset + len(cells) if len(cells) else 0)
+    return np.require(whole[cells.offset :], requirements=["W", "A"])
+
+
 def integers(cells: pa.Array, blank: int = 0) -> np.ndarray:
-    return np.array(cells.cast(pa.int64()).fill_null(blank))
+    return as_array(cells.cast(pa.int64()), blank)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
-from streamfilter_adapters.files.cells import Column, flags, integers
+from streamfilter_adapters.files.cells import Column, filled, flags, integers
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:([-/. ])(\d\d?)\2(\d\d?)|(\d\d)(\d\d)(?:\.0)?)", re.ASCII)
@@ -88,7 +88,7 @@ def split_clocks(column: Column, cells: pa.Array, dated: bool) -> tuple[pa.Array
     if dated:  # ISO 8601's basic form
         cells = pc.replace_substring_regex(cells, r"^(\d{8})[Tt ](\d\d)(\d\d)(\d\d)", r"\1T\2:\3:\4")
     parts = pc.extract_regex(cells, (r"^(?P<date>.{6,40}?),?[ Tt:_-]\s*" if dated else "^(?P<date>)") + _CLOCK)
-    column.require(flags(parts.is_valid()) | flags(cells.is_null()), NOT_A_TIME if dated else "is not a time of day")
+    column.require(filled(parts) | flags(cells.is_null()), NOT_A_TIME if dated else "is not a time of day")
     texts = dict(zip((field.name for field in parts.type), parts.flatten(), strict=True))
 
     def number(name: str) -> np.ndarray:

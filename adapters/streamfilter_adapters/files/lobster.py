@@ -7,7 +7,7 @@ import numpy as np
 from streamfilter.core.calendar import Calendar, us_stocks
 from streamfilter.core.clock import SECOND
 from streamfilter.core.trades import AUCTION, BUY, REGULAR, SELL
-from streamfilter_adapters.files.cells import flags
+from streamfilter_adapters.files.cells import filled
 from streamfilter_adapters.files.sheet import NUMBER, WHOLE, Sheet
 from streamfilter_adapters.files.table import Columns, Table
 from streamfilter_adapters.files.times import whole_and_billionths
@@ -51,7 +51,7 @@ class Lobster(Table):
         column, cause = columns["time"], "is not a number of seconds after midnight"
         seconds, billionths = whole_and_billionths(column, cells := column.trimmed(), cause)
         clocks = np.minimum(seconds, 86_400) * SECOND + billionths
-        return self.times.after_midnight(column, self.midnight(), clocks, flags(cells.is_valid()))
+        return self.times.after_midnight(column, self.midnight(), clocks, filled(cells))
 
     def read_prices(self, prices: np.ndarray) -> np.ndarray:
         return prices / _PRICE_SCALE

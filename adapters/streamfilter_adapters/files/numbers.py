@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamfilter.core.trades import NO_ID
-from streamfilter_adapters.files.cells import Column, flags, try_cast
+from streamfilter_adapters.files.cells import Column, as_array, flags, try_cast
 
 
 def _shows(mark: str, other: str) -> str:
@@ -39,7 +39,7 @@ class Numbers:
         for column in (each for each in columns if each.is_text and not self._given and each.name not in self._shown):
             if try_cast(column.cells, pa.int64()) is None and (mark := _mark_of(column.trimmed())):
                 self._shown[column.name] = mark
-        return [np.array(self._floats(column).to_numpy(zero_copy_only=False)) for column in columns]
+        return [as_array(self._floats(column), np.nan) for column in columns]
 
     def _floats(self, column: Column) -> pa.Array:
         cells, known = (
@@ -84,7 +84,7 @@ def read_ids(column: Column) -> np.ndarray:
         as_text = try_cast(column.cells, pa.string()) or pa.array([str(x or "") for x in column.cells.to_pylist()])
         column = column._replace(cells=as_text)
     if (whole := try_cast(column.cells, pa.int64())) is not None:
-        return np.array(whole.fill_null(NO_ID))
+        return as_array(whole, NO_ID)
     cells = column.trimmed() if column.is_text else column.cells.cast(pa.string())
     return np.array([_as_id(text) for text in cells.to_pylist()], np.int64)
 

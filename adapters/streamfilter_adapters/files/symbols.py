@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamfilter_adapters.files.cells import Column
+from streamfilter_adapters.files.cells import Column, as_array
 
 _LONGEST_SYMBOL = 200
 
@@ -22,9 +22,11 @@ def read_symbols(column: Column) -> tuple[list[str], np.ndarray]:
     except UnicodeDecodeError:
         column._replace(cells=cells.cast(pa.string())).trimmed()  # refuses the first such cell
         raise
-    indices = np.array(encoded.indices.cast(pa.int32()).fill_null(-1))
+    indices = as_array(encoded.indices.cast(pa.int32()), -1)
     if max(map(len, spellings), default=0) > _LONGEST_SYMBOL:
         short = np.array([len(name) <= _LONGEST_SYMBOL for name in [*spellings, ""]])
         column.require(short[indices], f"is longer than {_LONGEST_SYMBOL} characters")
     codes = {name: code for code, name in enumerate(dict.fromkeys(filter(None, spellings)))}
-    return list(codes), np.array([codes.get(name, -1) for name in [*spellings, ""]], np.int32)[indices]
+    if len(codes) < len(spellings):
+        indices = np.array([codes.get(name, -1) for name in [*spellings, ""]], np.int32)[indices]
+    return list(codes), indices

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from streamfilter.core.clock import DAY, LATEST, MINUTE, SECOND, zone
 from streamfilter.storage.ticks.reader import Reading
-from streamfilter_adapters.files.cells import Column, flags, integers, try_cast
+from streamfilter_adapters.files.cells import Column, filled, flags, integers, try_cast
 from streamfilter_adapters.files.dates import NOT_A_TIME, Dates, split_clocks
 
 _EARLIEST_EPOCH = 315_532_800  # 1980; from there to 2200 the size of a number tells its unit
@@ -39,12 +39,12 @@ class Times:
             cells = column.trimmed() if cells is None else cells
         elif pa.types.is_floating(kind) or pa.types.is_decimal(kind):
             cells = _digits(cells)
-        present = flags(cells.is_valid())
+        present = filled(cells)
         if not present.any():
             return np.zeros(len(cells), np.int64), present
         if pa.types.is_timestamp(cells.type):
             times = integers(column.cast(cells, pa.timestamp("ns", cells.type.tz), "is out of range"))
-            return self._settled(column, times, present, present & (cells.type.tz is None))
+            return self._settled(column, times, present, np.zeros_like(present) if cells.type.tz else present)
         if pa.types.is_integer(cells.type):
             return self._from_epoch(
                 column, integers(column.cast(cells, pa.int64(), _NOT_EPOCH)), None, present
@@ -67,9 +67,9 @@ class Times:
         if pa.types.is_time(column.cells.type) or pa.types.is_duration(column.cells.type):
             kind = pa.time64("ns") if pa.types.is_time(column.cells.type) else pa.duration("ns")
             clocks = integers(column.cast(column.cells, kind, "is not a time of day"))
-            return self.after_midnight(column, midnights, clocks, flags(column.cells.is_valid()))
+            return self.after_midnight(column, midnights, clocks, filled(column.cells))
         _, clocks, is_aware = split_clocks(column, cells := column.trimmed(), dated=False)
-        present = flags(cells.is_valid())
+        present = filled(cells)
         return self._settled(column, midnights + clocks, present, present & ~is_aware)
 
     def after_midnight(
@@ -81,10 +81,12 @@ class Times:
     def _settled(
         self, column: Column, times: np.ndarray, present: np.ndarray, naive: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        column.require(~present | ((times > 0) & (times < LATEST)), "is not between 1970 and 2200")
+        if times.min(initial=1) <= 0 or times.max(initial=1) >= LATEST:
+            column.require(~present | ((times > 0) & (times < LATEST)), "is not between 1970 and 2200")
         if naive.any():
             self._assumed.add(f"times without an offset are {self._timezone or 'UTC (see --timezone)'}")
             if self._timezone not in (None, "UTC"):
+                times = times.copy()
                 times[naive] -= self._offsets(column if naive.all() else column.only(naive), times[naive])
         return times, present
 
@@ -165,6 +167,6 @@ def whole_and_billionths(column: Column, cells: pa.Array, cause: str) -> tuple[n
     parts = pc.extract_regex(cells, _DIGITS)
     if parts.null_count > cells.null_count:
         parts = pc.extract_regex(pa.array(_plainly(cells.to_pylist()), pa.string()), _DIGITS)
-    column.require(flags(parts.is_valid()) | flags(cells.is_null()), cause)
+    column.require(filled(parts) | flags(cells.is_null()), cause)
     whole, fraction = parts.flatten()
     return integers(column.cast(whole, pa.int64(), cause)), integers(pc.ascii_rpad(fraction, 9, "0"))

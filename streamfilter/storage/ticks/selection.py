@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Selection:
         rank = number << 40
         for trades in filter(len, map(self.of, reader.batches())):
             count, none = len(trades), np.zeros(len(trades), np.uint8)
-            codes, files = self._coded(trades, reader), np.full(count, number, np.int32)
+            codes, files = self._coded(trades, reader), np.broadcast_to(np.int32(number), count)
             kinds, sides = (none if column is None else column for column in (trades.kind, trades.side))
             yield Chunk(
                 trades.time,
@@ -69,12 +70,13 @@ class Selection:
         return trades[kept] if left else trades
 
     def _coded(self, trades: Trades, reader: Reader) -> np.ndarray:
-        codes, is_single = np.zeros(len(trades.names), np.uint16), len(trades.names) == 1
-        for place in [0] if is_single else np.flatnonzero(np.bincount(trades.symbol)).tolist():
-            if (name := trades.names[place]) not in self._codes:
-                if len(self.names) >= MOST_SYMBOLS:
-                    raise InputError(f"{reader.input.where}: {too_many_symbols()}")
-                self._codes[name], self._calendars[name] = len(self.names), trades.calendar_of(name)
-                self.names.append(name)
-            codes[place] = self._codes[name]
-        return np.full(len(trades), codes[0]) if is_single else codes[trades.symbol]
+        is_new = np.array([name not in self._codes for name in trades.names])
+        if is_new.any():  # a name may be listed without having a trade
+            is_new &= np.bincount(trades.symbol, minlength=len(is_new)) > 0
+        for name in dict.fromkeys(compress(trades.names, is_new)):
+            if len(self.names) >= MOST_SYMBOLS:
+                raise InputError(f"{reader.input.where}: {too_many_symbols()}")
+            self._codes[name], self._calendars[name] = len(self.names), trades.calendar_of(name)
+            self.names.append(name)
+        codes = np.array([self._codes.get(name, 0) for name in trades.names], np.uint16)
+        return np.full(len(trades), codes[0]) if len(codes) == 1 else codes.take(trades.symbol)
