@@ -6,6 +6,7 @@ import subprocess
 import zipfile
 
 import numpy as np
+import pyarrow as pa
 import pandas as pd
 import polars as pl
 import pytest
