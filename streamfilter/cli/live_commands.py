@@ -19,8 +19,8 @@ from streamfilter.core.options import Option
 from streamfilter.core.settings import Settings
 from streamfilter.core.startup import load_arrow_without_pandas
 from streamfilter.daemon.config import Config, Upkeep
-from streamfilter.feeds.broker.shard import MOST_SHARDS
 from streamfilter.feeds.config import FeedConfig
+from streamfilter.feeds.shard import MOST_SHARDS
 
 if TYPE_CHECKING:
     from socket import socket

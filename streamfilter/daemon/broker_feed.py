@@ -21,8 +21,8 @@ from streamfilter.daemon.intake import Intake
 from streamfilter.daemon.live import LiveMarket
 from streamfilter.feeds.broker.connection import TRADES_STREAM, Link, Trouble, keep_connected, trades_stream
 from streamfilter.feeds.broker.messages import Line, decoder, trades_subject
-from streamfilter.feeds.broker.shard import Shard
 from streamfilter.feeds.feed import Feed
+from streamfilter.feeds.shard import Shard
 from streamfilter.feeds.venue import Venue
 from streamfilter.storage.journal.entries import Entry, Fills, Outage, Position
 

@@ -10,10 +10,10 @@ from streamfilter.core.trades import NO_ID, Trade
 from streamfilter.daemon.config import FeedConfig
 from streamfilter.daemon.intake import Intake
 from streamfilter.daemon.live import LiveMarket
-from streamfilter.feeds.broker.shard import Shard
 from streamfilter.feeds.feed import Feed, Listener
 from streamfilter.feeds.gaps import GapFiller
 from streamfilter.feeds.rest import FAILURES
+from streamfilter.feeds.shard import Shard
 from streamfilter.feeds.venue import STDIN
 
 _HISTORY_TRADES, _HISTORY_PAGES = 5000, 10

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from streamfilter.core import plugins
 from streamfilter.core.errors import InputError
-from streamfilter.feeds.broker.shard import Shard
+from streamfilter.feeds.shard import Shard
 
 if TYPE_CHECKING:
     from streamfilter.feeds.venue import Venue

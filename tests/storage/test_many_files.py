@@ -6,9 +6,9 @@ import subprocess
 import zipfile
 
 import numpy as np
-import pyarrow as pa
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st

@@ -14,10 +14,10 @@ from streamfilter.core.trades import Trade
 from streamfilter.feeds.broker.connection import trades_stream
 from streamfilter.feeds.broker.messages import Line, encoded, trades_subject
 from streamfilter.feeds.broker.publisher import Publisher
-from streamfilter.feeds.broker.shard import Shard
 from streamfilter.feeds.config import FeedConfig
 from streamfilter.feeds.feed import Feed
 from streamfilter.feeds.gaps import GapFiller
+from streamfilter.feeds.shard import Shard
 from streamfilter.feeds.stamps import StampCheck
 from streamfilter.feeds.tasks import task_group
 

@@ -8,7 +8,7 @@ from urllib.parse import quote
 import msgspec
 
 from streamfilter.core.trades import NO_ID, Trade
-from streamfilter.feeds.broker.shard import Shard
+from streamfilter.feeds.shard import Shard
 
 VERSION = 1
 TRADES, ROWS = "streamfilter.trades", "streamfilter.rows"
