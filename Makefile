@@ -1,15 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+INSTALL := $(BIN)/python -m pip install --no-compile
 
 .PHONY: install demo test test-slow lint bench soak calibration papers replay-data dashboards
 
 install: $(READY)
 
-$(READY): pyproject.toml
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+
+$(READY): pyproject.toml | $(BIN)/pip
+	$(INSTALL) --quiet --editable '.[dev]'
 	@# On all cores and without the packages' own tests, this takes a fraction of pip's time.
 	-@$(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib
 	@touch $@

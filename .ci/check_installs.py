@@ -15,8 +15,11 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 
-def check(requirement: str, home: Path) -> None:
-    subprocess.run([home / "bin/pip", "install", "--quiet", "--no-compile", requirement], check=True)
+def uv(*arguments: object) -> None:
+    subprocess.run([sys.executable, "-m", "uv", "--quiet", *map(str, arguments)], check=True)
+
+
+def check(home: Path) -> None:
     command = home / "bin/streamfilter"
     # As a read-only install, even to root: nothing can be cached beside the package.
     (next(home.glob("lib/*/site-packages/streamfilter")) / "__pycache__").touch()
@@ -36,19 +39,21 @@ def check(requirement: str, home: Path) -> None:
     replay = [command, "replay", "two_symbols.csv", "--out", "rows", "--json"]
     assert json.loads(subprocess.check_output(replay, cwd=home))["trades"] == 3000
     assert len(list((home / "rows").glob("*.parquet"))) == 4
-    print(f"demo and replay work from {requirement}")
+    assert any(Path(os.environ["XDG_CACHE_HOME"]).glob("streamfilter/*.code")), "no machine code was kept"
+    print("demo and replay work from the wheel")
 
 
 with tempfile.TemporaryDirectory() as scratch:
-    os.environ["XDG_CACHE_HOME"] = scratch
-    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # nothing is compiled yet, and several processes import it
-    home = Path(scratch, "from-wheel")
-    subprocess.run([sys.executable, "-m", "venv", home], check=True)
-    subprocess.run([home / "bin/pip", "wheel", "--quiet", "--no-deps", "-w", scratch, CHECKOUT], check=True)
-    wheel, from_git = next(Path(scratch).glob("*.whl")), Path(scratch, "from-git")
-    check(str(wheel), home)
-    installing = "install", "--quiet", "--no-deps", "--no-compile", "--target", from_git, f"git+{CHECKOUT.as_uri()}"
-    subprocess.run([home / "bin/pip", *installing], check=True)
+    home, from_git = Path(scratch, "from-wheel"), Path(scratch, "from-git")
+    uv("build", "--wheel", "--python", sys.executable, "--out-dir", scratch, CHECKOUT)
+    uv("venv", "--python", sys.executable, home)
+    uv("pip", "install", "--python", home, wheel := next(Path(scratch).glob("*.whl")))
+    uv("pip", "install", "--python", home, "--no-deps", "--target", from_git, f"git+{CHECKOUT.as_uri()}")
     with zipfile.ZipFile(wheel) as archive:
         for name in (name for name in archive.namelist() if not name.endswith("/RECORD")):
             assert (from_git / name).is_file(), f"{name} is not committed"
+
+    os.environ["XDG_CACHE_HOME"] = os.environ.pop("NUMBA_CACHE_DIR", scratch)  # the same folder, as the last resort
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # nothing is compiled yet, and several processes import it
+    os.environ.pop("PYTHONPATH", None)
+    check(home)
