@@ -1,24 +1,37 @@
-"""The real daemon as a process, and a scripted venue for it, on loopback."""
+"""The real daemon, as a thread or as a process, and a scripted venue for it, on loopback."""
 
+import asyncio
 import json
+import logging
 import os
 import queue
 import re
+import signal
 import subprocess
 import threading
 import time
 import urllib.error
 import urllib.request
-from contextlib import contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.server import serve
 
 from helpers import COMMAND
+from streamfilter.cli import live_commands, options
+from streamfilter.core import live_clock
+from streamfilter.core.errors import InputError
+from streamfilter.daemon import main
+from streamfilter.daemon.http import address_of
+from streamfilter.daemon.logs import LogLines
+from streamfilter.feeds.tasks import together
 
 PATIENCE = 120  # seconds; a first start compiles
 THEN = 1_723_161_240_000  # milliseconds; the daemon must not mind that this is long ago
@@ -162,20 +175,9 @@ def scraping(*daemons, rules=()):
     }
 
 
-class Daemon:
-    def __init__(self, *arguments, env=None, stdin=None):
-        command = [COMMAND, *map(str, arguments), "--listen", "127.0.0.1:0"]
-        self.process = subprocess.Popen(
-            command, stdin=stdin, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=env, process_group=0
-        )
-        self.url = re.search(r"http://[\d.:]+", self.process.stdout.readline())[0]
-
+class _Client:
     def __enter__(self):
         return self
-
-    def __exit__(self, *_):
-        self.process.kill()
-        self.process.communicate(timeout=PATIENCE)  # returns only once a fitting process has gone too
 
     def get(self, path):
         return fetch(self.url + path)
@@ -194,6 +196,21 @@ class Daemon:
         eventually(lambda: self.state()["read"] >= count)
         return self.state()
 
+
+class Daemon(_Client):
+    """The command itself, for where the process is the point: signals, kills, standard input and exit codes."""
+
+    def __init__(self, *arguments, env=None, stdin=None):
+        command = [COMMAND, *map(str, arguments), "--listen", "127.0.0.1:0"]
+        self.process = subprocess.Popen(
+            command, stdin=stdin, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=env, process_group=0
+        )
+        self.url = re.search(r"http://[\d.:]+", self.process.stdout.readline())[0]
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.communicate(timeout=PATIENCE)  # returns only once a fitting process has gone too
+
     def stop(self, number):
         """Expects a clean exit, and gives the log."""
         os.killpg(self.process.pid, number)  # the whole group, as a terminal or systemd does
@@ -202,5 +219,105 @@ class Daemon:
         return log
 
 
-def run(venue, *flags, symbols="BTCUSDT", env=None):
-    return Daemon("run", "--feed", "binance", "--symbols", symbols, "--url", venue.url, *flags, env=env)
+class _HurriedLoop(asyncio.SelectorEventLoop):
+    """Its time can be put ahead, and its signals are sent by a call."""
+
+    def __init__(self):
+        super().__init__()
+        self.ahead, self.handlers = 0, {}
+
+    def time(self):
+        return super().time() + self.ahead / 1e9
+
+    def add_signal_handler(self, number, handler):
+        self.handlers[number] = handler
+
+    async def skip(self, seconds):
+        """In steps, between which sockets are served, so that a slow machine costs the daemon no timeout."""
+        for _ in range(round(seconds * 10)):
+            self.ahead += 10**8
+            await asyncio.sleep(0.005)
+
+
+class _KeptLines(LogLines):
+    def __init__(self, form):
+        self.lines = []
+        super().__init__(form)
+
+    def emit(self, record):
+        self.lines.append(self.format(record))
+
+
+class DaemonThread(_Client):
+    """What `run` runs with these options, in this process: it starts at once, and need not wait out its timers."""
+
+    def __init__(self, *flags):
+        with live_commands.run.make_context("run", [*map(str, flags), "--listen", "127.0.0.1:0"]) as context:
+            read = partial(live_commands.configured, context.params, options.given())
+        self._held, self._loop = ExitStack(), _HurriedLoop()
+        listener = self._held.enter_context(live_commands.claimed(config := read()))
+        self.url, self._logs = address_of(listener), _KeptLines(config.log_format)
+        self._held.callback(logging.getLogger().removeHandler, self._logs)
+        self._stopped, threads = asyncio.Event(), self._held.enter_context(ThreadPoolExecutor(1))
+        self._ended = threads.submit(self._run, lambda: main.Daemon(config, read, self._logs).serve(listener))
+
+    def _run(self, serve):
+        async def until_stopped():
+            await self._stopped.wait()
+            raise _Stopped
+
+        live_clock.AHEAD.set(lambda: self._loop.ahead)
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner, suppress(_Stopped):
+            runner.run(together(serve(), until_stopped()))
+
+    def __exit__(self, *_):
+        with self._held:
+            if self._ended:
+                self.stop()
+
+    def clock(self):
+        """In seconds."""
+        return self._loop.time()
+
+    def skip(self, seconds):
+        asyncio.run_coroutine_threadsafe(self._loop.skip(seconds), self._loop).result(PATIENCE)
+
+    def skip_until(self, probe):
+        return eventually(lambda: probe() or self.skip(0.5))
+
+    def reload(self):
+        self._loop.call_soon_threadsafe(self._loop.handlers[signal.SIGHUP])
+
+    def refusal(self):
+        """Expects it to end by itself, as the command would with exit code 2, and gives the message."""
+        ended, self._ended = self._ended, None
+        with pytest.raises(InputError) as refused:
+            try:
+                ended.result(PATIENCE)
+            finally:
+                self._ask_to_stop()
+        return str(refused.value)
+
+    def stop(self):
+        """Expects a clean end, and gives the log."""
+        self._ask_to_stop()
+        self._ended.result(PATIENCE)
+        log = "\n".join(self._logs.lines)
+        assert "Traceback" not in log, log
+        return log
+
+    def _ask_to_stop(self):
+        with suppress(RuntimeError):  # it has ended
+            self._loop.call_soon_threadsafe(self._stopped.set)
+
+
+class _Stopped(Exception):
+    pass
+
+
+def run(venue, *flags, symbols="BTCUSDT"):
+    return DaemonThread("--symbols", symbols, "--url", venue.url, *flags)
+
+
+def run_process(venue, *flags, symbols="BTCUSDT", env=None):
+    return Daemon("run", "--symbols", symbols, "--url", venue.url, *flags, env=env)

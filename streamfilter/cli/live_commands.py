@@ -3,8 +3,8 @@
 import os
 import signal
 import time
-from collections.abc import Callable, Coroutine
-from contextlib import nullcontext
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,7 +37,7 @@ def _stop_quietly_on_signals() -> None:
         signal.signal(number, lambda *_: os._exit(0))
 
 
-def _configured(chosen: dict[str, Any], given: set[str]) -> Config:
+def configured(chosen: dict[str, Any], given: set[str]) -> Config:
     """Options that were `given` come before the file, and the file before the defaults."""
     from streamfilter.models.parameters import load_parameters
 
@@ -69,16 +69,25 @@ def _warn_of_parameters(config: Config) -> None:
         warn_of_parameters(config.params, config.parameters, config.symbols(), config.settings)
 
 
-def _serve(
-    config: Config, read_again: Callable[[], Config], job: Callable[["Daemon", "socket"], Coroutine[Any, Any, None]]
-) -> None:
-    from streamfilter.daemon.http import address_of, bind
-    from streamfilter.daemon.logs import LogLines
-    from streamfilter.daemon.main import Daemon
-    from streamfilter.feeds.tasks import run_until_signal
+@contextmanager
+def claimed(config: Config) -> Iterator["socket"]:
+    """Holds what only one daemon can have, its state folder and its port."""
+    from streamfilter.daemon.http import bind
     from streamfilter.storage.journal.folder import StateFolder
 
     with StateFolder(config.state).locked() if config.state else nullcontext(), bind(*config.listen) as listener:
+        yield listener
+
+
+def _serve(
+    config: Config, read_again: Callable[[], Config], job: Callable[["Daemon", "socket"], Coroutine[Any, Any, None]]
+) -> None:
+    from streamfilter.daemon.http import address_of
+    from streamfilter.daemon.logs import LogLines
+    from streamfilter.daemon.main import Daemon
+    from streamfilter.feeds.tasks import run_until_signal
+
+    with claimed(config) as listener:
         address, logs = address_of(listener), LogLines(config.log_format)
         click.echo(f"Metrics are at {address}/metrics and the live page at {address}/. Ctrl-C stops.")
         run_until_signal(job(Daemon(config, read_again, logs), listener), logs.flush)
@@ -91,8 +100,8 @@ def run(**chosen: Any) -> None:
     _stop_quietly_on_signals()
     load_arrow_without_pandas()
     given = options.given()
-    _warn_of_parameters(config := _configured(chosen, given))
-    _serve(config, lambda: _configured(chosen, given), lambda daemon, listener: daemon.serve(listener))
+    _warn_of_parameters(config := configured(chosen, given))
+    _serve(config, lambda: configured(chosen, given), lambda daemon, listener: daemon.serve(listener))
 
 
 @click.command()
@@ -104,7 +113,7 @@ def check(path: Path | None, config: Path | None) -> None:
     from streamfilter.daemon.changes import check_against_state
 
     path = path or config or Path("streamfilter.toml")
-    checked = _configured(run.make_context("run", ["--config", str(path)]).params, set())
+    checked = configured(run.make_context("run", ["--config", str(path)]).params, set())
     _warn_of_parameters(checked)
     try:
         state = check_against_state(checked)

@@ -8,7 +8,7 @@ import pytest
 
 from helpers import cli, refusal
 from live_rig import PATIENCE, THEN, Daemon, eventually, frame, socket_server
-from streamfilter.cli.live_commands import _configured, run
+from streamfilter.cli import live_commands
 from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.daemon.config import Upkeep
@@ -20,7 +20,9 @@ FEED = '[[feed]]\nvenue = "binance"\nsymbols = ["BTCUSDT"]\n'
 
 def configured(path, *flags):
     given = {flag[2:].replace("-", "_") for flag in flags if flag.startswith("--")}
-    return _configured(run.make_context("run", ["--config", str(path), *flags]).params, given)
+    return live_commands.configured(
+        live_commands.run.make_context("run", ["--config", str(path), *flags]).params, given
+    )
 
 
 def test_a_file_of_version_1_opens_whole_and_options_come_before_it():

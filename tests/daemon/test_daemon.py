@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from helpers import COMMAND, cli_json, read_rows
-from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, frame, rest_server, run
+from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, frame, rest_server, run, run_process
 from streamfilter.core.clock import iso
 from streamfilter.engine.events.event import KINDS
 
@@ -66,7 +66,7 @@ def test_recorded_frames_give_the_same_durations_as_their_replay(venue, real_dat
             assert (live["tick"], live["last"]) == (0.01, replayed["symbols"][symbol]["last"])
             for column in ("value", "pearson", "pit", "state_mean"):
                 assert live["streams"]["durations"][column] == row[column][-1].as_py()
-        assert "without REST" in daemon.stop(SIGTERM)
+        assert "without REST" in daemon.stop()
 
 
 def test_intensity_falls_and_bins_close_while_a_symbol_is_silent(venue):
@@ -115,7 +115,7 @@ def test_it_reconnects_and_an_outage_is_neither_silence_nor_a_duration(venue):
         assert after["observations"]["durations"] == before["BTCUSDT"]["observations"]["durations"] + 1
         assert after["observations"]["counts"] == before["BTCUSDT"]["observations"]["counts"]
         assert daemon.metric("feed_reconnects_total") >= 2
-        daemon.stop(SIGTERM)
+        daemon.stop()
 
 
 def test_a_socket_that_stalls_is_replaced_and_a_mute_symbol_shows_as_silent(venue):
@@ -123,9 +123,10 @@ def test_a_socket_that_stalls_is_replaced_and_a_mute_symbol_shows_as_silent(venu
         stalled = venue.accept()
         eventually(lambda: daemon.metric("silence_seconds", **BTC) > 0.5)
         stalled.protocol.send_frame = lambda frame: None  # the socket stays open, but no pong comes
+        daemon.skip_until(lambda: daemon.metric("feed_reconnects_total"))
         venue.accept()
         stalled.socket.close()
-        assert "stalled" in daemon.stop(SIGTERM)
+        assert "stalled" in daemon.stop()
 
 
 def test_one_timestamp_in_the_future_costs_only_itself(venue):
@@ -138,7 +139,7 @@ def test_one_timestamp_in_the_future_costs_only_itself(venue):
 
 @pytest.mark.parametrize("number", [SIGINT, SIGTERM])
 def test_a_signal_to_the_group_while_the_fitter_starts_is_a_clean_stop(venue, number):
-    with run(venue) as daemon:
+    with run_process(venue) as daemon:
         send_market(venue.accept(), 600, mean_wait=200)
         daemon.wait_for_trades(600)
         time.sleep(0.15)
@@ -168,12 +169,12 @@ def test_bad_frames_are_counted_and_poison_nothing(venue):
 
         connection.send('{"code":2,"msg":"Invalid request"}')
         venue.accept()
-        assert "Invalid request" in daemon.stop(SIGTERM)
+        assert "Invalid request" in daemon.stop()
 
 
 @pytest.mark.parametrize("clean_exit", [True, False])
 def test_a_warm_up_fit_arrives_from_another_process_that_never_outlives_the_daemon(venue, clean_exit):
-    with run(venue) as daemon:
+    with run_process(venue) as daemon:
         connection = venue.accept()
         send_market(connection, 600, mean_wait=200)
         numbers = count(1000)
@@ -218,7 +219,7 @@ def test_tick_sizes_come_from_rest(venue):
 def test_it_runs_on_when_rest_fails(venue, status, body):
     with rest_server(status, body) as (url, _), run(venue, "--rest-url", url) as daemon:
         venue.accept()
-        assert "without REST" in daemon.stop(SIGTERM)
+        assert "without REST" in daemon.stop()
 
 
 def test_a_symbol_that_rest_does_not_know_is_an_error(venue):
@@ -226,12 +227,11 @@ def test_a_symbol_that_rest_does_not_know_is_an_error(venue):
         rest_server(400, '{"code":-1121,"msg":"Invalid symbol."}') as (url, _),
         run(venue, "--rest-url", url) as daemon,
     ):
-        assert "does not know" in daemon.process.communicate(timeout=PATIENCE)[1]
-        assert daemon.process.returncode == 2
+        assert "does not know" in daemon.refusal()
 
 
 def test_it_answers_and_stops_cleanly_while_it_is_still_compiling(venue, tmp_path):
-    with run(venue, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}) as daemon:
+    with run_process(venue, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}) as daemon:
         assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0]) == (200, 503)
         daemon.stop(SIGTERM)
 
@@ -259,7 +259,7 @@ def test_events_are_counted_listed_and_logged_as_a_replay_has_them(venue, steady
         assert last == pytest.approx(stamps[-1] / 1000 + 0.9, abs=0.3)
         row = daemon.state()["symbols"]["BTCUSDT"]["streams"]["durations"]
         assert daemon.metric("surprise", stream="durations", **BTC) == row["surprise"]
-        assert "silence in BTCUSDT at 2024-08-08T" in daemon.stop(SIGTERM)
+        assert "silence in BTCUSDT at 2024-08-08T" in daemon.stop()
 
     lines = (f"{stamp},BTCUSDT,100,1\n" for stamp in (*stamps, stamps[-1] + 20_000))
     (tmp_path / "t.csv").write_text("time,symbol,price,size\n" + "".join(lines))

@@ -17,7 +17,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 
 from helpers import COMMAND, cli, cli_json, read_rows, refusal
-from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, frame, http_server, run
+from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, frame, http_server, run, run_process
 from streamfilter import SCD
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import iso
@@ -79,7 +79,7 @@ def test_kills_lose_no_counted_trade_and_replay_has_every_row_that_the_daemon_sh
     flags = "--state", tmp_path / "state", "--bin", "1s", "--checkpoint-every", "1s", "--refit-every", "1s"
     counted, shown = 0, []
     for life in range(3):
-        with run(venue, *flags) as daemon:
+        with run_process(venue, *flags) as daemon:
             assert daemon.metric("trades_total", **BTC) >= counted
             with trading(venue.accept(), counted):  # a lost trade would stay lost, and later ones come twice
                 until, version = time.monotonic() + 1.5, daemon.state()["refits"]["version"]
@@ -89,7 +89,7 @@ def test_kills_lose_no_counted_trade_and_replay_has_every_row_that_the_daemon_sh
                 counted = int(daemon.metric("trades_total", **BTC))
                 time.sleep(0.05)
                 daemon.process.send_signal(SIGKILL)
-    with run(venue, *flags) as daemon:
+    with run_process(venue, *flags) as daemon:
         send(venue.accept(), range(counted, counted + 1000))
         eventually(lambda: daemon.state()["symbols"]["BTCUSDT"]["last"] == iso(STAMPS[counted + 999] * 10**6))
         closed = daemon.metric("observations_total", stream="counts", **BTC)
@@ -118,13 +118,13 @@ def test_a_restart_reports_damage_and_fetches_the_trades_that_it_missed(venue, t
     state = tmp_path / "state"
     with http_server(answer) as rest:
         for numbers in (range(100), range(100, 200)):
-            with run(venue, "--state", state, "--rest-url", rest) as daemon:
+            with run_process(venue, "--state", state, "--rest-url", rest) as daemon:
                 send(venue.accept(), numbers)
                 daemon.wait_for_trades(numbers.stop)
         with max(state.glob("journal/*.log")).open("ab") as log:
             log.write(b"\xf5SFJ\x40\x00")
         (checkpoint := max(state.glob("checkpoints/*.checkpoint"))).write_bytes(checkpoint.read_bytes()[:-1])
-        with run(venue, "--state", state, "--rest-url", rest) as daemon:
+        with run_process(venue, "--state", state, "--rest-url", rest) as daemon:
             found = [daemon.metric(name) for name in ("journal_torn_tails_total", "damaged_checkpoints_total")]
             assert (found, daemon.metric("trades_total", **BTC)) == ([1, 1], 200)
             second = subprocess.run(
@@ -137,7 +137,7 @@ def test_a_restart_reports_damage_and_fetches_the_trades_that_it_missed(venue, t
             send(venue.accept(), range(450, 460))
             assert daemon.wait_for_trades(460)["trades"] == 460
             assert "fails its checksum" in daemon.stop(SIGTERM)
-    with run(venue, "--state", state, "--bin", "5s") as daemon:
+    with run_process(venue, "--state", state, "--bin", "5s") as daemon:
         assert (daemon.process.wait(PATIENCE), "built with --bin 1m" in daemon.process.stderr.read()) == (2, True)
 
 
@@ -177,7 +177,7 @@ def test_while_the_disk_is_full_trades_wait_uncounted_and_then_overflow_visibly(
 
 def test_a_better_refit_is_swapped_in_survives_a_restart_and_is_rolled_back(venue, wrong, tmp_path):
     state = tmp_path / "state"
-    with run(venue, *wrong, "--refit-every", "1s") as daemon:
+    with run_process(venue, *wrong, "--refit-every", "1s") as daemon:
         send(venue.accept(), range(3000))
         daemon.wait_for_trades(3000)
         refitted = eventually(lambda: (model := model_of(daemon))["level"] != WRONG.level and model)
@@ -224,7 +224,7 @@ def cli_json_of(*arguments):
 @on_linux
 @pytest.mark.parametrize(("number", "outcome"), [(SIGKILL, "crashed"), (SIGSTOP, "timed_out")])
 def test_a_refit_that_crashes_or_hangs_changes_nothing_and_is_reported(venue, wrong, number, outcome):
-    with run(venue, *wrong, "--refit-every", "2s", "--refit-limit", "2s") as daemon:
+    with run_process(venue, *wrong, "--refit-every", "2s", "--refit-limit", "2s") as daemon:
         send(connection := venue.accept(), range(1000))
         os.kill(worker := eventually(lambda: workers_of(daemon))[0], number)
         eventually(lambda: daemon.metric("refits_total", outcome=outcome))

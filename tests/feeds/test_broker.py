@@ -9,6 +9,7 @@ import threading
 import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 import nats
@@ -16,7 +17,7 @@ import numpy as np
 import pytest
 
 from helpers import COMMAND, cli, cli_json, read_rows, refusal
-from live_rig import PATIENCE, THEN, Daemon, eventually, frame
+from live_rig import PATIENCE, THEN, Daemon, DaemonThread, eventually, frame
 from streamfilter.feeds.shard import Shard
 from streamfilter.storage.journal.entries import Faults, Fills, Position
 from streamfilter.storage.journal.records import read_log
@@ -76,8 +77,8 @@ def collector(broker, *flags):
             process.kill()
 
 
-def daemon_of(broker, *flags, symbols=SYMBOLS):
-    return Daemon("run", "--feed", "nats", "--url", broker.url, "--symbols", ",".join(symbols), *flags)
+def daemon_of(broker, *flags, symbols=SYMBOLS, start=DaemonThread):
+    return start("--feed", "nats", "--url", broker.url, "--symbols", ",".join(symbols), *flags)
 
 
 def trade(number, symbol="A"):
@@ -98,7 +99,9 @@ def test_killing_daemons_and_the_broker_under_load_loses_and_doubles_no_trade(br
 
     def start(shard):
         flags = "--shard", f"{shard}/2", "--state", tmp_path / str(shard), "--checkpoint-every", "2s"
-        return stack.enter_context(daemon_of(broker, *flags, "--refit-every", "never", "--tick", 1))
+        return stack.enter_context(
+            daemon_of(broker, *flags, "--refit-every", "never", "--tick", 1, start=partial(Daemon, "run"))
+        )
 
     def goes_on(daemon):
         before = daemon.state()["trades"]
@@ -178,7 +181,7 @@ def test_a_venues_trades_go_through_a_collector_and_their_rows_come_back_as_in_t
         assert daemon.state()["symbols"]["x.BTCUSDT"]["observations"]["durations"] == 398
         source.terminate()
         assert (source.wait(PATIENCE), "Traceback" in source.stderr.read()) == (0, False)
-        daemon.stop(signal.SIGTERM)
+        daemon.stop()
     messages = [
         each
         for each in broker.messages("STREAMFILTER_ROWS")

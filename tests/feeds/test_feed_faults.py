@@ -8,12 +8,12 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
-from signal import SIGHUP, SIGTERM
+from signal import SIGTERM
 
 import numpy as np
 import pytest
 
-from live_rig import BTC, THEN, Daemon, eventually, frame, http_server, run
+from live_rig import BTC, THEN, Daemon, eventually, frame, http_server, run, run_process
 from streamfilter.core.clock import DAY, HOUR, SECOND
 from streamfilter.feeds.stamps import StampCheck
 from streamfilter.feeds.tasks import together
@@ -23,9 +23,10 @@ def test_a_healthy_socket_that_never_brings_a_trade_is_given_up_but_a_lull_is_no
     with run(venue, "--mute-after", "1s") as daemon:
         venue.accept()
         venue.accept().send(frame(1, THEN))
-        time.sleep(4.5)
+        daemon.wait_for_trades(1)
+        daemon.skip(4.5)
         assert [daemon.metric(f"feed_{name}_total") for name in ("mute_connections", "reconnects")] == [1, 1]
-        assert "no trade has come for 1 s" in daemon.stop(SIGTERM)
+        assert "no trade has come for 1 s" in daemon.stop()
 
 
 def test_placeholders_reach_neither_the_model_nor_the_log_and_a_late_first_trade_is_fine(venue):
@@ -41,7 +42,7 @@ def test_placeholders_reach_neither_the_model_nor_the_log_and_a_late_first_trade
         assert (state["trades"], state["dropped"]) == (20, {"invalid_price": 2000})
         assert 0 < state["symbols"]["BTCUSDT"]["streams"]["durations"]["intensity"] < 100
         assert "NaN" not in daemon.get("/metrics")[1]
-        assert len(daemon.stop(SIGTERM).splitlines()) < 6
+        assert len(daemon.stop().splitlines()) < 6
 
 
 def test_a_drop_in_mid_frame_and_an_oversized_frame_cost_only_themselves(venue):
@@ -68,7 +69,7 @@ def test_a_tick_of_one_256th_is_kept_as_it_is_until_the_venue_changes_it(venue):
         row = daemon.wait_for_trades(3)["symbols"]["BTCUSDT"]["streams"]["ticks"]
         assert (row["tick"], row["value"]) == (1 / 256, 3)
         rule["tickSize"] = "0.0078125"
-        daemon.process.send_signal(SIGHUP)
+        daemon.reload()
         eventually(lambda: daemon.metric("config_reloads_total", outcome="accepted"))
         connection.send(frame(3, THEN + 3000))
         row = daemon.wait_for_trades(4)["symbols"]["BTCUSDT"]["streams"]["ticks"]
@@ -99,7 +100,7 @@ def test_a_feed_that_outruns_the_daemon_shows_as_overloaded_and_loses_nothing():
 
 @pytest.mark.skipif(not Path("/proc").is_dir(), reason="reads the memory from /proc")
 def test_scrapes_leave_no_memory_behind(venue):
-    with run(venue) as daemon:
+    with run_process(venue) as daemon:
         connection = venue.accept()
         for number in range(100):
             connection.send(frame(number, THEN + 1000 * number))

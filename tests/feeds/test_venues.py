@@ -2,7 +2,6 @@
 from their documentation; the others are recordings."""
 
 import json
-import os
 import subprocess
 import time
 from collections import Counter
@@ -16,21 +15,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import cli
-from live_rig import PATIENCE, Daemon, eventually, frame, http_server, socket_server
+from live_rig import PATIENCE, Daemon, DaemonThread, eventually, frame, http_server, socket_server
 from streamfilter.core import plugins
 from streamfilter.core.errors import InputError
 from streamfilter.feeds.venue import MalformedFrame, Refusal
 from streamfilter.models.parameters import load_parameters
 
 THEN = 1_723_128_000_000  # milliseconds, while New York trades
-KEYS = {"APCA_API_KEY_ID": "the-key", "APCA_API_SECRET_KEY": "the-secret"}
+
+
+@pytest.fixture(autouse=True)
+def keys(monkeypatch):
+    monkeypatch.setenv("APCA_API_KEY_ID", "the-key")
+    monkeypatch.setenv("APCA_API_SECRET_KEY", "the-secret")
 
 
 @contextmanager
 def connected(feed, symbols, *flags):
     with (
         socket_server() as (url, connections),
-        Daemon("run", "--feed", feed, "--symbols", symbols, "--url", url, *flags, env=os.environ | KEYS) as daemon,
+        DaemonThread("--feed", feed, "--symbols", symbols, "--url", url, *flags) as daemon,
     ):
         yield daemon, *connections.get(timeout=PATIENCE), connections
 
@@ -201,7 +205,7 @@ def test_the_trades_of_a_forced_disconnect_are_fetched_and_retry_after_is_kept()
     with (
         http_server(lambda path, query: routes[path](query)) as rest,
         socket_server(admit) as (url, connections),
-        Daemon("run", "--symbols", symbol, "--url", url, "--rest-url", rest) as daemon,
+        DaemonThread("--symbols", symbol, "--url", url, "--rest-url", rest) as daemon,
     ):
         for numbers in (range(20), range(50, 70)):
             connection, _ = connections.get(timeout=PATIENCE)
@@ -281,9 +285,9 @@ def test_a_cold_start_fits_each_venues_history_without_counting_it(tmp_path):
         table = '[[feed]]\nvenue = "{0}"\nprefix = "{0} "\nsymbols = ["{1}"]\nurl = "{2}"\nrest_url = "{3}"\n'
         tables = (table.format(feed, symbol, url, rest) for feed, (symbol, *_) in HISTORIES.items())
         (tmp_path / "c.toml").write_text('state = "state"\n' + "".join(tables))
-        with Daemon("run", "--config", tmp_path / "c.toml", env=os.environ | KEYS) as daemon:
+        with DaemonThread("--config", tmp_path / "c.toml") as daemon:
             state = eventually(lambda: (now := daemon.state())["refits"]["version"] == len(HISTORIES) and now)
-            daemon.stop(SIGTERM)
+            daemon.stop()
     assert (state["read"], cli("parameters", tmp_path / "state", "--out", tmp_path / "p.json").exit_code) == (0, 0)
     for feed, (symbol, *_) in HISTORIES.items():
         model = load_parameters(tmp_path / "p.json").stream(f"{feed} {symbol}", "durations").model
@@ -296,7 +300,9 @@ def test_kraken_is_pinged_and_its_snapshot_is_not_counted():
         connection.send('{"channel":"status","type":"update","data":[{"system":"online"}]}')
         for text in (kraken_frame(1, "snapshot"), '{"channel":"heartbeat"}', kraken_frame(2), kraken_frame(3)):
             connection.send(text)
-        assert json.loads(messages.get(timeout=30)) == {"method": "ping"}
+        daemon.wait_for_trades(2)
+        daemon.skip(15)
+        assert json.loads(messages.get(timeout=10)) == {"method": "ping"}
         assert (daemon.state()["read"], daemon.metric("feed_malformed_frames_total")) == (2, 0)
 
 
@@ -325,7 +331,7 @@ def test_alpaca_logs_in_keeps_regular_trades_and_never_logs_the_key():
         connection.send(json.dumps([*rows, {"T": "x", "S": "IBM"}, trade("14:00:02", ["@", "I"])]))
         state = daemon.wait_for_trades(4)
         assert (state["trades"], state["dropped"]) == (2, {"off_session": 1, "sale_condition": 1})
-        assert "the-secret" not in daemon.stop(SIGTERM) + json.dumps(state)
+        assert "the-secret" not in daemon.stop() + json.dumps(state)
 
 
 @pytest.mark.parametrize(
@@ -341,9 +347,7 @@ def test_alpaca_logs_in_keeps_regular_trades_and_never_logs_the_key():
 def test_an_unknown_symbol_or_a_wrong_key_ends_the_first_connection_with_a_clear_error(feed, symbol, reply, cause):
     with connected(feed, symbol) as (daemon, connection, *_):
         connection.send(json.dumps(reply))
-        assert daemon.process.wait(PATIENCE) == 2
-        assert cause in (log := daemon.process.stderr.read())
-        assert "Traceback" not in log
+        assert cause in daemon.refusal()
 
 
 def test_a_later_delisting_stops_nothing():
@@ -357,7 +361,7 @@ def test_a_later_delisting_stops_nothing():
         for text in ("pong", FILLERS["okx"][1](2)):
             connection.send(text)
         assert daemon.wait_for_trades(2)["feed"]["malformed_frames"] == 0
-        assert "does not know a symbol: 'OLD-USDT'" in daemon.stop(SIGTERM)
+        assert "does not know a symbol: 'OLD-USDT'" in daemon.stop()
 
 
 def test_bybit_pages_through_its_list_and_names_what_is_not_there():
@@ -371,9 +375,9 @@ def test_bybit_pages_through_its_list_and_names_what_is_not_there():
             assert daemon.state()["symbols"]["ETHUSDT"]["tick"] == 0.5
         with (
             socket_server() as (url, _),
-            Daemon("run", "--feed", "bybit", "--symbols", "NOPE", "--url", url, "--rest-url", rest) as daemon,
+            DaemonThread("--feed", "bybit", "--symbols", "NOPE", "--url", url, "--rest-url", rest) as daemon,
         ):
-            assert (daemon.process.wait(PATIENCE), "does not know NOPE" in daemon.process.stderr.read()) == (2, True)
+            assert "does not know NOPE" in daemon.refusal()
     assert len(plugins.venue("bybit-spot")([f"S{n}" for n in range(25)]).subscriptions()) == 3
 
 
