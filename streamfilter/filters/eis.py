@@ -2,7 +2,8 @@
 
 Predict a Gaussian. Regress the log posterior on a quadratic at Gauss-Hermite points of a Gaussian sampler,
 take that quadratic as the next sampler, and repeat until it stops moving. Importance weights on the last
-points give the likelihood and the moments that are carried on.
+points give the likelihood and the moments that are carried on. Most observations barely move a slow state: where
+a density has a rough form, the prediction itself is tried as the sampler first, in float32.
 
 The update works on u, where θ = centre + root·u, so that the prediction is a standard normal.
 """
@@ -16,7 +17,7 @@ from streamfilter.filters.quadrature import fine_parts, fine_points, regress, st
 from streamfilter.filters.rows import record
 from streamfilter.kernels.elementary import exp, log
 from streamfilter.kernels.jit import kernel, step
-from streamfilter.kernels.lanes import largest, load, total, where
+from streamfilter.kernels.lanes import double, largest, load, single, total, where
 from streamfilter.kernels.matrix import (
     add_to_last,
     cholesky,
@@ -48,6 +49,7 @@ _TOLERANCE = (0.0, 0.25, 0.01)
 _STEP_MULTIPLES = np.array([0, 1e-6, 1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3, 0.6, 1, 1.5, 2, 4, 8, 16, 32])
 _SHARP = 0.5  # a posterior this much narrower than the prediction, in variance, makes the CDF a step in θ
 _MOST_FINE_PARTS = 256.0
+_LEAST_ROUGH, _TAIL = 1e-15, 1e-3  # a smaller likelihood, or a smaller tail of the CDF, is worked out in float64
 
 
 @step
@@ -89,6 +91,18 @@ def _weigh(heights: Lanes, u: Points, spread: Matrix) -> tuple[float, Lanes, Mat
     mean = total(u * weights) * (1.0 / mass)
     covariance = total(outer(u - mean, u - mean) * weights) * (1.0 / mass)
     return peak + log(mass * determinant(spread)), weights * (1.0 / mass), mean, covariance
+
+
+@traced
+def _weigh_prediction(likelihoods: Lanes, z: Points, weights: Lanes) -> tuple[bool, float, Lanes, Matrix, Matrix]:
+    """Whether the prediction's own points serve as the sampler's; the likelihood; and the rest as in `_weigh`."""
+    weights, z = weights.to(likelihoods.element) * likelihoods, matrix([axis.to(likelihoods.element) for axis in z])
+    evidence = total(weights)
+    mean = total(z * weights) * (1.0 / evidence)
+    covariance = total(outer(z, z) * weights) * (1.0 / evidence) - outer(mean, mean)
+    misfit = covariance - identity(covariance)
+    is_close = (evidence > _LEAST_ROUGH) & (inner(mean, mean) + 8.0 * inner(misfit, misfit) < 1.0)
+    return is_close, evidence, double(weights) * (1.0 / evidence), mean, covariance
 
 
 @step
@@ -177,13 +191,25 @@ def run_eis(
         root = cholesky(signal_part(process.signal, covariance))
 
         density.ready(steps[t])
+        missing = math.isnan(ys[t])
+        seen = density.prepare(1.0 if missing else ys[t])
+        likelihoods, responsibilities, rough_below = density.rough(seen, centre + root @ z, prior_weights)
+        is_close, evidence, weights, u_mean, u_covariance = _weigh_prediction(likelihoods, z, prior_weights)
         y_mean, y_variance = predicted_moments(density, centre, root) if whole_rows else (0.0, 0.0)
-        u, weights, below, logscore = z, prior_weights, 0.0, 0.0
-        if not math.isnan(ys[t]):
-            seen = density.prepare(ys[t])
-            u, (logscore, weights, u_mean, u_covariance) = assimilate(density, seen, centre, root)
-            below = predicted_below(density, seen, centre, root, first(u_covariance)) if whole_rows else 0.0
-            density.learn(seen, weights, last(u_mean) / last(root))
+        u, logscore, below = z, 0.0, 0.0
+        if missing:
+            weights = prior_weights
+        else:
+            if is_close:
+                logscore = log(single(evidence))
+            else:
+                u, (logscore, weights, u_mean, u_covariance) = assimilate(density, seen, centre, root)
+                responsibilities = density.responsibilities(seen, weights)
+            if whole_rows:
+                below = rough_below
+                if not (is_close and (below == 0 or _TAIL < below < 1.0 - _TAIL)):
+                    below = predicted_below(density, seen, centre, root, first(u_covariance))
+            density.learn(seen, responsibilities, last(u_mean) / last(root))
             mean, covariance = conditioned(mean, covariance, root, u_mean, u_covariance)
 
         if not whole_rows:

@@ -213,8 +213,8 @@ def run_particles(
         mean = prior_mean + move
         if not math.isnan(ys[t]):
             z, weights = standard_points(level)
-            density.log_density(seen, centre + mean + cholesky(covariance) @ z)  # for `learn` to read
-            density.learn(seen, weights, last(move) / last(prior_covariance))
+            density.log_density(seen, centre + mean + cholesky(covariance) @ z)  # for the next line to read
+            density.learn(seen, density.responsibilities(seen, weights), last(move) / last(prior_covariance))
         prediction = (y_mean, y_variance, below / prior_mass, peak + math.log(mass / prior_mass))
         record(out, t, density, key, event + t, ys[t], prediction, (last(level + mean), last(covariance)), gauges)
         if dimension(level) > 1 and (event + t) % _SORT_EVERY == 0:

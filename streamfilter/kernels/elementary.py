@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from streamfilter.kernels.lanes import at_least, at_most, filled, where
+from streamfilter.kernels.lanes import filled, where, within
 from streamfilter.kernels.trace import Lanes, traced
 from streamfilter.kernels.value import F32, F64, I64, U32, Value
 
@@ -31,6 +31,11 @@ _FORMATS = {F32: _Format(U32, 23, 127, 86.0, 5, 4), F64: _Format(I64, 52, 1023, 
 @traced
 def sqrt(x: Lanes) -> Lanes:
     return x.intrinsic("sqrt")
+
+
+@traced
+def floor(x: Lanes) -> Lanes:
+    return x.intrinsic("floor")
 
 
 @traced
@@ -67,9 +72,8 @@ def _exp_coefficients(terms: int) -> list[float]:
 
 
 def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
-    """(2ⁿ, f) with exp(x) = 2ⁿ·(1 + f)."""
+    """(2ⁿ, f) with exp(x) = 2ⁿ·(1 + f), for an x within the format's limit."""
     form = _FORMATS[x.element]
-    x = at_most(at_least(x, -form.exp_limit), form.exp_limit)
     # Adding this rounds to an integer and leaves the biased exponent in the low bits.
     rounder = 1.5 * 2.0**form.mantissa_bits + form.exponent_bias
     shifted = multiply_add(x, 1 / math.log(2), rounder)
@@ -79,16 +83,20 @@ def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
     return (shifted.view(form.integer) << form.mantissa_bits).view(x.element), rest * series
 
 
-@traced
-def exp(x: Lanes) -> Lanes:
-    """Saturates where the true value would overflow or underflow: it is always finite and positive."""
+def unchecked_exp(x: Lanes) -> Lanes:
     scale, fraction = _exp_parts(x)
     return multiply_add(scale, fraction, scale)
 
 
 @traced
+def exp(x: Lanes) -> Lanes:
+    """Saturates where the true value would overflow or underflow: it is always finite and positive."""
+    return unchecked_exp(within(x, _FORMATS[x.element].exp_limit))
+
+
+@traced
 def expm1(x: Lanes) -> Lanes:
-    scale, fraction = _exp_parts(x)
+    scale, fraction = _exp_parts(within(x, _FORMATS[x.element].exp_limit))
     return multiply_add(scale, fraction, scale - 1.0)
 
 

@@ -1,7 +1,8 @@
 """Selection, reduction and memory access for SIMD lanes."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ def at_least(x: Lanes, floor: Lanes) -> Lanes:
 @traced
 def at_most(x: Lanes, ceiling: Lanes) -> Lanes:
     return where(x > ceiling, ceiling, x)
+
+
+@traced
+def within(x: Lanes, reach: float) -> Lanes:
+    return at_most(at_least(x, -reach), reach)
 
 
 @traced
@@ -57,6 +63,15 @@ def total(x: Any) -> Any:
     if isinstance(x, np.ndarray):
         return np.frompyfunc(total, 1, 1)(x)
     return _reduce(x, operator.add).to(F64)
+
+
+def totals(vectors: Sequence[Lanes]) -> Lanes:
+    """The sum of each vector, a lane each, and then zeros: a third of the work of `total` on each."""
+    zero, sums = filled(vectors[0], 0.0), list(vectors)
+    even, odd = (list(range(start, 2 * WIDTH, 2)) for start in (0, 1))
+    for _ in range(1, WIDTH.bit_length()):
+        sums = [a.shuffle(even, b) + a.shuffle(odd, b) for a, b in zip_longest(sums[::2], sums[1::2], fillvalue=zero)]
+    return sums[0]
 
 
 @traced

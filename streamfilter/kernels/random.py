@@ -41,21 +41,20 @@ def threefry(key: Key, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
     return x, y
 
 
-def _bits(key: Key, event: Lanes, slot: int) -> tuple[Lanes, Lanes]:
-    slots = event.constants(np.arange(WIDTH), U32) + ((event >> 32) * SLOTS + slot)
-    return threefry(key, event.to(U32).spread(), slots)
+def _bits(key: Any, event: Lanes, slots: Lanes) -> tuple[Lanes, Lanes]:
+    return threefry((key[0].to(U32), key[1].to(U32)), event.to(U32), ((event >> 32) * SLOTS + slots).to(U32))
 
 
 @traced
 def uniform(key: Key, event: int, slot: int) -> float:
     """Strictly between 0 and 1."""
-    return ((_bits(key, event, slot)[0].lane(0) >> 1).to(F64) + 0.5) * 2.0**-31
+    return ((_bits(key, event, slot)[0] >> 1).to(F64) + 0.5) * 2.0**-31
 
 
 @traced
-def normal_pair(key: Key, event: int, slot: int) -> tuple[Lanes, Lanes]:
+def normal_pair(key: Key, event: Any, slot: int) -> tuple[Lanes, Lanes]:
     """Two vectors of float32 standard normals by Box-Muller, using WIDTH slots from `slot` on."""
-    for_radius, for_angle = _bits(key, event, slot)
+    for_radius, for_angle = _bits(key, event, event.constants(np.arange(WIDTH), U32) + slot)
     radius = sqrt(-2.0 * log(((for_radius >> 1).to(F32) + 0.5) * 2.0**-31))
     # The angle covers half the circle, where short series suffice; a spare bit picks the half.
     radius = (radius.view(U32) ^ (for_radius << 31)).view(F32)

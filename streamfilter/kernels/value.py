@@ -20,8 +20,17 @@ def _operator(on_floats: str, on_integers: str, reflected: bool = False) -> Call
         if isinstance(other, np.ndarray):
             return NotImplemented  # numpy then applies the operator to each entry
         left, right = unify(other, self) if reflected else unify(self, other)
+        # Fused here, not by LLVM, whose choice would vary between copies of the same code.
+        if on_floats in ("fadd", "fsub") and (left.factors or right.factors):
+            if not right.factors:
+                return left.factors[0].intrinsic("fmuladd", left.factors[1], right if on_floats == "fadd" else -right)
+            one, other = right.factors
+            return (one if on_floats == "fadd" else -one).intrinsic("fmuladd", other, left)
         emit = getattr(self.builder, on_floats if left.is_float else on_integers)
-        return Value(self.builder, emit(left.ir, right.ir))
+        result = Value(self.builder, emit(left.ir, right.ir))
+        if on_floats == "fmul" and result.is_float and result.wide:
+            result.factors = left, right
+        return result
 
     return apply
 
@@ -42,6 +51,8 @@ def _vector(element: ir.Type, numbers: tuple[Any, ...]) -> ir.Constant:
 
 
 class Value:
+    factors: tuple["Value", ...] = ()  # of a product of lanes
+
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.ir = builder, value
         self.wide = isinstance(value.type, ir.VectorType)
@@ -96,6 +107,9 @@ class Value:
 
     def lane(self, index: int) -> "Value":
         return Value(self.builder, self.builder.extract_element(self.ir, U32(index)))
+
+    def with_lane(self, index: int, number: "Value") -> "Value":
+        return Value(self.builder, self.builder.insert_element(self.ir, number.to(self.element).ir, U32(index)))
 
     def constants(self, numbers: Any, element: ir.Type = F64) -> "Value":
         """A vector of known numbers, for use beside this value."""

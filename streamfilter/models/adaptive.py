@@ -12,11 +12,7 @@ from streamfilter.filters.online import Filter
 from streamfilter.kernels.random import Key, make_key
 from streamfilter.kernels.value import WIDTH
 from streamfilter.statespace.domains import LEVEL, PHI, SIGMA, check_state_sd
-from streamfilter.statespace.mixtures import counts as mixed_counts
-from streamfilter.statespace.mixtures import durations as mixed_waits
-from streamfilter.statespace.mixtures import sizes as size_mixture
-from streamfilter.statespace.mixtures import ticks as mixed_changes
-from streamfilter.statespace.mixtures import weights as gate
+from streamfilter.statespace.mixtures import counts, durations, learning, sizes, ticks
 from streamfilter.statespace.mixtures.counts import MixedCounts
 from streamfilter.statespace.mixtures.durations import MixedWaits
 from streamfilter.statespace.mixtures.ticks import MixedChanges
@@ -96,14 +92,14 @@ class Adaptive(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind", forb
             table = memory[start : start + WIDTH * len(names)].reshape(-1, WIDTH)[:, : self._COMPONENTS]
             return dict(zip(names, map(tuple, table.clip(-100, 100).round(3).tolist()), strict=True))
 
-        shifts = dict(zip(self._FEATURES, memory[gate.SHIFTS :].clip(-100, 100).round(4).tolist(), strict=False))
+        shifts = dict(zip(self._FEATURES, memory[learning.SHIFTS :].clip(-100, 100).round(4).tolist(), strict=False))
         learned = Learned(
-            int(memory[gate.SEEN]),
-            round(float(memory[gate.LOG_MEAN]), 4),
-            round(float(memory[gate.LOG_VARIANCE]), 4),
-            rows(gate.GATE, self._FEATURES),
+            int(memory[learning.SEEN]),
+            round(float(memory[learning.LOG_MEAN]), 4),
+            round(float(memory[learning.LOG_VARIANCE]), 4),
+            rows(learning.COEFFICIENTS, self._FEATURES),
             shifts,
-            rows(mixed_changes.DIRECTIONS, self._DIRECTIONS),
+            rows(ticks.DIRECTIONS, self._DIRECTIONS),
         )
         return msgspec.structs.replace(self, learned=learned)
 
@@ -112,12 +108,12 @@ class Adaptive(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind", forb
         fresh = self._untaught()
         if learned := self.learned:
             memory = fresh.memory
-            memory[[gate.SEEN, gate.LOG_MEAN, gate.LOG_VARIANCE]] = msgspec.structs.astuple(learned)[:3]
+            memory[[learning.SEEN, learning.LOG_MEAN, learning.LOG_VARIANCE]] = msgspec.structs.astuple(learned)[:3]
             for name, shift in learned.shifts.items():
-                memory[gate.SHIFTS + self._FEATURES.index(name)] = shift
+                memory[learning.SHIFTS + self._FEATURES.index(name)] = shift
             for start, names, rows in (
-                (gate.GATE, self._FEATURES, learned.weights),
-                (mixed_changes.DIRECTIONS, self._DIRECTIONS, learned.directions),
+                (learning.COEFFICIENTS, self._FEATURES, learned.weights),
+                (ticks.DIRECTIONS, self._DIRECTIONS, learned.directions),
             ):
                 for name, row in rows.items():
                     memory[start + WIDTH * names.index(name) :][: len(row)] = row
@@ -134,25 +130,23 @@ class Adaptive(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind", forb
 
 
 def _check_edges(edges: _Edges) -> None:
-    if len(edges) != size_mixture.RANGES or min(np.diff(edges)) <= 0:
-        raise InputError(f"edges must be {size_mixture.RANGES} rising whole numbers, not {list(edges)}")
+    if len(edges) != sizes.RANGES or min(np.diff(edges)) <= 0:
+        raise InputError(f"edges must be {sizes.RANGES} rising whole numbers, not {list(edges)}")
 
 
-def _first(ladder: size_mixture.Ladder, edges: _Edges, sizes: np.ndarray) -> Learned:
-    return Learned(
-        0, float(np.log1p(sizes).mean()), 1.0, {"constant": size_mixture.first_weights(ladder, edges, sizes)}, {}
-    )
+def _first(shapes: sizes.Shapes, edges: _Edges, ns: np.ndarray) -> Learned:
+    return Learned(0, float(np.log1p(ns).mean()), 1.0, {"constant": sizes.first_weights(shapes, edges, ns)}, {})
 
 
-def _log_scale(sizes: np.ndarray, offsets: np.ndarray) -> float:
+def _log_scale(ns: np.ndarray, offsets: np.ndarray) -> float:
     """A little above the mean, since small sizes have components of their own. One outlier cannot move it."""
-    adjusted = sizes * np.exp(-offsets)
+    adjusted = ns * np.exp(-offsets)
     return math.log(1.3 * np.minimum(adjusted, np.quantile(adjusted, 0.995)).mean() + 0.01)
 
 
-def clock_resolution(durations: np.ndarray) -> float:
+def clock_resolution(waits: np.ndarray) -> float:
     """The coarsest power of ten, from a second to a nanosecond, of which nearly all durations are multiples."""
-    nanoseconds = np.rint(np.minimum(durations, 1e6) * 1e9)
+    nanoseconds = np.rint(np.minimum(waits, 1e6) * 1e9)
     return next(10.0**k / 1e9 for k in range(9, -1, -1) if np.mean(nanoseconds % 10**k == 0) >= _ON_THE_GRID)
 
 
@@ -161,7 +155,7 @@ class AdaptiveDurations(Adaptive, frozen=True, kw_only=True, tag="adaptive-durat
     edges: _Edges
 
     _SUPPORT = DURATIONS
-    _FEATURES = mixed_waits.FEATURES
+    _FEATURES = durations.FEATURES
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -170,21 +164,21 @@ class AdaptiveDurations(Adaptive, frozen=True, kw_only=True, tag="adaptive-durat
     @classmethod
     def _guess(cls, sample: Any) -> Self:
         resolution = clock_resolution(sample.values)
-        sizes = np.maximum(np.rint(sample.values / resolution) - 1, 0)
-        level = _log_scale(sizes, sample.offsets) + math.log(resolution)
-        edges = size_mixture.choose_edges(sizes)
+        ns = np.maximum(np.rint(sample.values / resolution) - 1, 0)
+        level = _log_scale(ns, sample.offsets) + math.log(resolution)
+        edges = sizes.choose_edges(ns)
         start = cls(
             level=level,
             phi=0.0,
             sigma=0.0,
             resolution=resolution,
             edges=edges,
-            learned=_first(mixed_waits.LADDER, edges, sizes),
+            learned=_first(durations.SHAPES, edges, ns),
         )
         return start.having("sigma", 0.025)
 
     def _untaught(self) -> MixedWaits:
-        memory = size_mixture.start_memory(mixed_waits.LADDER, 0, self.edges, math.exp(self.level) / self.resolution)
+        memory = sizes.start_memory(durations.SHAPES, 0, self.edges, math.exp(self.level) / self.resolution)
         return MixedWaits(self.resolution, math.log(self.resolution), memory)
 
 
@@ -192,8 +186,8 @@ class AdaptiveTicks(Adaptive, frozen=True, kw_only=True, tag="adaptive-ticks"):
     edges: _Edges
 
     _SUPPORT = TICKS
-    _FEATURES = mixed_changes.FEATURES
-    _DIRECTIONS = mixed_changes.DIRECTION_FEATURES
+    _FEATURES = ticks.FEATURES
+    _DIRECTIONS = ticks.DIRECTION_FEATURES
     _STATE_SD = 2.0
 
     def __post_init__(self) -> None:
@@ -202,18 +196,14 @@ class AdaptiveTicks(Adaptive, frozen=True, kw_only=True, tag="adaptive-ticks"):
 
     @classmethod
     def _guess(cls, sample: Any) -> Self:
-        sizes = np.abs(sample.values)
-        level, edges = 2 * _log_scale(sizes, sample.offsets / 2), size_mixture.choose_edges(sizes)
+        ns = np.abs(sample.values)
+        level, edges = 2 * _log_scale(ns, sample.offsets / 2), sizes.choose_edges(ns)
         between = np.minimum(sample.steps, np.quantile(sample.steps, 0.95)).mean()
-        start = cls(
-            level=min(level, 40), phi=0.0, sigma=0.0, edges=edges, learned=_first(mixed_changes.LADDER, edges, sizes)
-        )
+        start = cls(level=min(level, 40), phi=0.0, sigma=0.0, edges=edges, learned=_first(ticks.SHAPES, edges, ns))
         return start.having("sigma", 0.05 / math.sqrt(between))
 
     def _untaught(self) -> MixedChanges:
-        return MixedChanges(
-            size_mixture.start_memory(mixed_changes.LADDER, mixed_changes.ROWS, self.edges, math.exp(self.level / 2))
-        )
+        return MixedChanges(sizes.start_memory(ticks.SHAPES, ticks.ROWS, self.edges, math.exp(self.level / 2)))
 
     def _gauges(self) -> tuple[str, ...]:
         return ("change_sd",)
@@ -223,8 +213,8 @@ class AdaptiveCounts(Adaptive, frozen=True, kw_only=True, tag="adaptive-counts")
     dispersion: Annotated[float, msgspec.Meta(ge=0.001, le=3)]
 
     _SUPPORT = COUNTS
-    _FEATURES = mixed_counts.FEATURES
-    _COMPONENTS = mixed_counts.COMPONENTS
+    _FEATURES = counts.FEATURES
+    _COMPONENTS = counts.COMPONENTS
     _SEARCHED: ClassVar = {"dispersion": (0.01, 1.2)} | Adaptive._SEARCHED
 
     @classmethod

@@ -38,17 +38,26 @@ class _Unchanging:
     def ready(self, steps: int) -> None:
         pass
 
-    def learn(self, seen: Any, posterior: Lanes, score: float) -> None:
-        """`posterior` weighs the points of the last call of `log_density`. `score` is the log score's slope in the
-        predicted log scale."""
+    def rough(self, seen: Any, theta: Points, weights: Lanes) -> tuple[Lanes, Lanes, float]:
+        """In float32: the density at these points, and under their `weights` the responsibilities and P(Y < y).
+        A density of 0 leaves the observation to `log_density`."""
+        return 0.0 * weights, weights, 0.0
+
+    def responsibilities(self, seen: Any, posterior: Lanes) -> Lanes:
+        """Each component's posterior chance. `posterior` weighs the points of the last call of `log_density`."""
+        return posterior
+
+    def learn(self, seen: Any, responsibilities: Lanes, score: float) -> None:
+        """`score` is the log score's slope in the predicted log scale."""
 
 
+_HOOKS = "ready", "rough", "responsibilities", "learn"
 _compiled = compiled_methods(Density, "prepare", "log_density", "below", "moments", "gauges", "grain")
-_compiled_hooks = compiled_methods(_Unchanging, "ready", "learn")
+_compiled_hooks = compiled_methods(_Unchanging, *_HOOKS)
 
 
 def density(kind: C) -> C:
-    for hook in ("ready", "learn"):
+    for hook in _HOOKS:
         if not hasattr(kind, hook):
             setattr(kind, hook, getattr(_Unchanging, hook))
     return _compiled(_compiled_hooks(kind))

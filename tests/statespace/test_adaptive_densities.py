@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from streamfilter.batch.adaptive_fit import fit_adaptive
 from streamfilter.models.adaptive import AdaptiveCounts, AdaptiveDurations, AdaptiveTicks, Learned, clock_resolution
-from streamfilter.statespace.mixtures import counts as mixed_counts
+from streamfilter.statespace.mixtures import counts
 from streamfilter.statespace.mixtures.sizes import choose_edges
 from streamfilter.statespace.sample import Sample
 
@@ -25,9 +25,9 @@ def taught(logits, **more):
 
 def size_laws(scale, middle):
     waring = stats.betanbinom(1, 8, 21 * scale)
-    rungs = [stats.nbinom(size, -np.expm1(-k / scale)) for size, k in ((2, 2 / 3), *middle, (1, 6))]
+    scaled = [stats.nbinom(size, -np.expm1(-k / scale)) for size, k in ((2, 2 / 3), *middle, (1, 6))]
     ranges = [stats.randint(low, high) for low, high in zip((0, 0, *EDGES), (1, *EDGES), strict=False)]
-    return [waring, *rungs, *ranges]
+    return [waring, *scaled, *ranges]
 
 
 def size_pmf(n, scale, middle):
@@ -44,8 +44,8 @@ def change_pmf(y, theta):
 
 
 def count_pmf(y, theta):
-    rungs = mixed_counts._LADDER[:, :2] * (np.sqrt(np.log1p(0.5**2)), 0.5)
-    parts = [*rungs, mixed_counts._OUTLIERS[:2], mixed_counts._HALT[:2]]
+    scaled = counts._SCALED[:, :2] * (np.sqrt(np.log1p(0.5**2)), 0.5)
+    parts = [*scaled, counts._OUTLIERS[:2], counts._HALT[:2]]
     laws = (stats.nbinom(d**-2, 1 / (1 + d * d * np.exp(theta + shift))) for shift, d in parts)
     return sum(w * law.pmf(y) for w, law in zip(special.softmax(LOGITS[7:14]), laws, strict=True))
 

@@ -7,35 +7,36 @@ which hold what the state does not govern: bursts, the venue's rhythms, bid-ask 
 Everything here is traced. `weights` have a lane for each component and need not sum to 1.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import accumulate
-from operator import mul
+from operator import add, mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.kernels.elementary import exp, expm1
-from streamfilter.kernels.lanes import at_least, at_most, total, where
+from streamfilter.kernels.elementary import expm1, floor, unchecked_exp
+from streamfilter.kernels.lanes import at_least, at_most, double, single, total, totals, where, within
 from streamfilter.kernels.trace import Lanes
-from streamfilter.kernels.value import I64, WIDTH
-from streamfilter.statespace.mixtures import weights as gate
-from streamfilter.statespace.mixtures.weights import row, within
+from streamfilter.kernels.value import F32, WIDTH
+from streamfilter.statespace.mixtures import learning
+from streamfilter.statespace.mixtures.learning import LearningRates, row, set_lanes
 
 RANGES = 10
 ROWS = 2
-_LOW, _HIGH = gate.OWN_ROWS, gate.OWN_ROWS + WIDTH  # each uniform component covers low ≤ n < high
+_LOW, _HIGH = learning.OWN_ROWS, learning.OWN_ROWS + WIDTH  # each uniform component covers low ≤ n < high
 _SCALED, _ECHO = 5, 5
-# Each rung's rate is three times the one before, so its powers come from cubing.
-_FIRST_RATE, _RUNGS = 2 / 3, 3
+# The negative binomials have three rates, each three times the one before, so that its powers come from cubing.
+_FIRST_RATE, _RATES = 2 / 3, 3
 _POWER, _TAIL_MEAN, _ECHO_REACH = 8, 3.0, 0.15
 _FAVOURED = 0.03  # a share of all sizes
 
 
-class Ladder(NamedTuple):
+class Shapes(NamedTuple):
     """The four negative binomials."""
 
-    steps: tuple[tuple[int, int], ...]  # each one's rung and size
+    rates_and_sizes: tuple[tuple[int, int], ...]  # which of the rates each one has, and its size
     log_weights: tuple[float, ...]  # before any learning
 
     def prior(self) -> np.ndarray:
@@ -69,15 +70,15 @@ def _around_favourites(edges: np.ndarray, sizes: np.ndarray) -> tuple[int, ...]:
     return tuple(sorted(int(edge) for edge in (*wanted, *free)))
 
 
-def first_weights(ladder: Ladder, edges: tuple[int, ...], sizes: np.ndarray) -> tuple[float, ...]:
+def first_weights(shapes: Shapes, edges: tuple[int, ...], sizes: np.ndarray) -> tuple[float, ...]:
     """In logs. A range that is all but empty starts so: learning would take long to empty it."""
     unseen = 0.1 * np.minimum((sizes.max() + 1) / np.array(edges), 1.0) ** 3  # or they would inflate a tiny variance
     shares = (np.histogram(sizes, np.array((0, *edges)) - 0.5)[0] + unseen) / len(sizes)
-    return tuple(np.minimum(ladder.prior(), np.log(np.append(np.ones(WIDTH - RANGES), shares))).round(3).tolist())
+    return tuple(np.minimum(shapes.prior(), np.log(np.append(np.ones(WIDTH - RANGES), shares))).round(3).tolist())
 
 
-def start_memory(ladder: Ladder, more_rows: int, edges: tuple[int, ...], typical_size: float) -> np.ndarray:
-    memory = gate.start_memory(ROWS + more_rows, ladder.prior(), typical_size)
+def start_memory(shapes: Shapes, more_rows: int, edges: tuple[int, ...], typical_size: float) -> np.ndarray:
+    memory = learning.start_memory(ROWS + more_rows, shapes.prior(), typical_size)
     memory[_LOW + _ECHO + 1 : _LOW + WIDTH] = 0, *edges[:-1]
     memory[_HIGH : _HIGH + WIDTH] = *[1] * (_ECHO + 1), *edges
     return memory
@@ -89,102 +90,129 @@ def _rising(x: Lanes, unit: Lanes) -> Lanes:
     return reduce(mul, (outer + square * (k * (_POWER - 1 - k)) for k in range(1, _POWER // 2)), outer)
 
 
+def _tripling(stop: Lanes) -> Lanes:
+    """(1 − (1 − stop)³)/stop."""
+    return 3.0 + stop * (stop - 3.0)
+
+
 class Scale(NamedTuple):
-    """The state's part: `scale` is the mean of the middle component, roughly. Probabilities need float64 lanes;
-    float32 is enough for moments."""
+    """The state's part: `scale` is the mean of the middle component, roughly. Only far tails need float64 lanes."""
 
     scale: Lanes
     rate: Lanes
-    ladder: Ladder
+    shapes: Shapes
 
     @classmethod
-    def of(cls, ladder: Ladder, log_scale: Lanes) -> "Scale":
-        scale = exp(within(log_scale, 38.0))
-        return cls(scale, _FIRST_RATE / scale, ladder)
+    def of(cls, shapes: Shapes, log_scale: Lanes) -> "Scale":
+        rate = unchecked_exp(within(math.log(_FIRST_RATE) - log_scale, 38.0))
+        return cls(_FIRST_RATE / rate, rate, shapes)
 
     def stops(self) -> list[Lanes]:
-        """For each rung, the chance that a geometric size goes no further."""
+        """For each rate, the chance that a geometric size goes no further."""
         stops = [-expm1(-self.rate)]
-        for _ in range(_RUNGS - 1):
-            stops.append(stops[-1] * (3.0 + stops[-1] * (stops[-1] - 3.0)))
+        for _ in range(_RATES - 1):
+            stops.append(stops[-1] * _tripling(stops[-1]))
         return stops
 
-    def laws(self, n: float) -> Iterator[tuple[Lanes, Lanes]]:
+    def laws(self, n: Any) -> Iterator[tuple[Lanes, Lanes]]:
         """P(N = n) and P(N ≥ n) under each scaled component."""
-        a = self.scale * ((_POWER - 1) * _TAIL_MEAN)
+        n, a = n.to(self.scale.element), self.scale * ((_POWER - 1) * _TAIL_MEAN)
         unit = 1.0 / (a + (n + _POWER))
         beyond = _rising(a, unit) / _rising(a + n, unit)
         yield _POWER * beyond * unit, beyond
-        stops, reaches = self.stops(), [exp(-self.rate * n)]
+        # Tiny powers count as 0, which keeps slow denormal numbers out.
+        least = 1e-5 if self.scale.element == F32 else 1e-70
+        stops, log_reach = self.stops(), -self.rate * n
+        reaches = [where(log_reach > 3 * math.log(least), unchecked_exp(log_reach), 0.0)]
         for _ in stops[1:]:
-            floored = at_least(reaches[-1], 1e-70)  # keeps slow denormal numbers out
-            reaches.append(floored * floored * floored)
-        for rung, size in self.ladder.steps:
-            stop, reach = stops[rung], reaches[rung]
+            kept = where(reaches[-1] > least, reaches[-1], 0.0)
+            reaches.append(kept * kept * kept)
+        for i, size in self.shapes.rates_and_sizes:
+            stop, reach = stops[i], reaches[i]
             # N ≥ n if n steps go on before `size` have stopped.
             terms = list(accumulate((stop * ((n + k) * (1 / (k + 1))) for k in range(size - 1)), mul, initial=reach))
             exactly = reduce(mul, (stop * (n * (1 / k) + 1.0) for k in range(1, size)), reach * stop)
-            yield exactly, sum(terms)
+            yield exactly, reduce(add, terms)
 
     def moments(self) -> Iterator[tuple[Lanes, Lanes]]:
         """E N and E N² under each scaled component."""
         mean = self.scale * _TAIL_MEAN
         yield mean, mean * (mean * (2 * (_POWER - 1) / (_POWER - 2)) + _POWER / (_POWER - 2))
-        odds = [at_least(1.0 / stop - 1.0, 0.0) for stop in self.stops()]
-        for rung, size in self.ladder.steps:
-            yield size * odds[rung], size * odds[rung] * (1.0 + (size + 1) * odds[rung])
+        stops = self.stops()
+        inverses = [1.0 / stops[-1]]  # each stop is a multiple of the one before, so one division serves all
+        for stop in stops[-2::-1]:
+            inverses.insert(0, inverses[0] * _tripling(stop))
+        odds = [at_least(1.0 - stop, 0.0) * inverse for stop, inverse in zip(stops, inverses, strict=True)]
+        for i, size in self.shapes.rates_and_sizes:
+            yield size * odds[i], size * odds[i] * (1.0 + (size + 1) * odds[i])
 
 
 class Parts(NamedTuple):
     """Some figure for each component: in `fixed` lanes for the uniform ones, and at each point for the scaled."""
 
     fixed: Lanes
-    scaled: list[Lanes]
+    scaled: Sequence[Lanes]
 
     def mixed(self, weights: Lanes) -> Lanes:
-        return total(weights * self.fixed) + sum(weights.lane(j) * part for j, part in enumerate(self.scaled))
+        weights = weights.to(self.scaled[0].element)
+        fixed = total(weights * self.fixed.to(weights.element))
+        return reduce(add, (weights.lane(j) * part for j, part in enumerate(self.scaled))) + fixed
 
 
 def _uniform_only(figure: Lanes) -> Lanes:
-    return figure * figure.constants(1.0 * (np.arange(WIDTH) >= _SCALED))
+    return figure * figure.constants(1.0 * (np.arange(WIDTH) >= _SCALED), figure.element)
 
 
-def _uniform_mass(memory: Any, n: float) -> Lanes:
+def _uniform_mass(memory: Any, n: float, precision: Any = double) -> Lanes:
     low, high = row(memory, _LOW), row(memory, _HIGH)
-    return _uniform_only(where((low <= n) & (high > n), 1.0 / (high - low), 0.0))
+    return _uniform_only(where((low <= n) & (high > n), 1.0 / precision(high - low), 0.0))
 
 
 def mass(memory: Any, scale: Scale, n: float, weights: Lanes) -> Lanes:
     """P(N = n)."""
     scaled = [exactly for exactly, _ in scale.laws(n)]
     whole = Parts(_uniform_mass(memory, n), scaled).mixed(weights) + 1e-300
-    gate.keep_parts(memory, [whole, *scaled])
+    learning.keep_parts(memory, [whole, *scaled])
     return whole
 
 
-def blame(memory: Any, n: float, weights: Lanes, posterior: Lanes) -> Lanes:
+def responsibilities(memory: Any, n: float, weights: Lanes, posterior: Lanes) -> Lanes:
     """Each component's posterior chance, after `mass`."""
-    scaled, inverse = gate.blame(memory, _SCALED, posterior)
+    scaled, inverse = learning.part_ratios(memory, _SCALED, posterior)
     return weights * (scaled + _uniform_mass(memory, n) * inverse)
+
+
+def _uniform_tail(memory: Any, n: float, precision: Any = double) -> Lanes:
+    low, high = row(memory, _LOW), row(memory, _HIGH)
+    return _uniform_only(at_most(at_least(precision(high - n) * (1.0 / precision(high - low)), 0.0), 1.0))
 
 
 def tail(memory: Any, scale: Scale, n: float) -> Parts:
     """P(N ≥ n)."""
-    low, high = row(memory, _LOW), row(memory, _HIGH)
-    fixed = at_most(at_least((high - n) / (high - low), 0.0), 1.0)
-    return Parts(_uniform_only(fixed), [beyond for _, beyond in scale.laws(n)])
+    return Parts(_uniform_tail(memory, n), [beyond for _, beyond in scale.laws(n)])
+
+
+def rough(memory: Any, scale: Scale, n: float, weights: Lanes, point_weights: Lanes) -> tuple[Lanes, ...]:
+    """In float32: P(N = n) at each point; and by component over all points, responsibilities, P(N = n) and P(N ≥ n)."""
+    uniform, weights, over = _uniform_mass(memory, n, single), single(weights), single(point_weights)
+    exactly, beyond = zip(*scale.laws(n), strict=True)
+    masses = totals([over * part for part in exactly]) + uniform
+    responsibilities = double(weights * masses / total(weights * masses))
+    tails = totals([over * part for part in beyond]) + _uniform_tail(memory, n, single)
+    return Parts(uniform, exactly).mixed(weights), responsibilities, masses, tails
 
 
 def moments(memory: Any, scale: Scale) -> tuple[Parts, Parts]:
     """E N and E N²."""
     low, high = row(memory, _LOW), row(memory, _HIGH)
-    mean, variance = 0.5 * (low + high - 1.0), ((high - low) * (high - low) - 1.0) * (1 / 12)
+    low, width = low.to(scale.scale.element), (high - low).to(scale.scale.element)
+    mean, variance = low + 0.5 * (width - 1.0), (width * width - 1.0) * (1 / 12)
     means, squares = zip(*scale.moments(), strict=True)
-    return Parts(_uniform_only(mean), list(means)), Parts(_uniform_only(variance + mean * mean), list(squares))
+    return Parts(_uniform_only(mean), means), Parts(_uniform_only(variance + mean * mean), squares)
 
 
-def remember(memory: Any, pace: gate.Pace, n: Any) -> None:
-    gate.remember(memory, pace, n, n < memory.read(_HIGH + _ECHO + 1))
-    reach = (_ECHO_REACH * (n + 1.0)).to(I64)
-    memory.write(_LOW + _ECHO, n - reach)
-    memory.write(_HIGH + _ECHO, n + reach + 1.0)
+def learn(memory: Any, features: int, rates: LearningRates, responsibilities: Lanes, score: float, n: Any) -> None:
+    smallest, reach = n < memory.read(_HIGH + _ECHO + 1), floor(_ECHO_REACH * (n + 1.0))
+    set_lanes(memory, _LOW + _ECHO, n - reach)
+    set_lanes(memory, _HIGH + _ECHO, n + reach + 1.0)
+    learning.learn(memory, features, rates, responsibilities, score, n, smallest)
