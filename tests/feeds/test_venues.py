@@ -160,12 +160,14 @@ def test_a_gap_is_filled_in_order_over_several_pages_and_a_429(feed):
     def answer(path, query):
         if path == list(routes)[1] and not query.keys() & {"fromId", "after", "since"}:
             return 404, {}  # no history
-        asked.append(time.monotonic())
+        asked.append(daemon.clock() if asked else None)  # the first comes as it starts
         return (429, {"Retry-After": "2"}) if len(asked) == 2 else routes[path](query)
 
     with http_server(answer) as rest, connected(feed, symbol, "--rest-url", rest) as (daemon, connection, *_):
         for number in (*range(100, 120), *range(270, 300)):
             connection.send(frame_of(number))
+        eventually(lambda: asked[1:])
+        daemon.skip(2)
         state = daemon.wait_for_trades(200)
         assert daemon.metric("feed_recovered_trades_total") == daemon.metric("feed_missed_trades_total") == 150
     entry = state["symbols"][symbol]
