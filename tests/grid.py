@@ -9,13 +9,18 @@ from scipy import linalg, stats
 import streamfilter as sf
 
 
+def _flushed(probabilities):
+    """Products of smaller ones would be denormal numbers, which are many times slower."""
+    return np.where(probabilities > 1e-150, probabilities, 0.0)
+
+
 def _axis(level, phi, sigma, points):
     sd = sigma / np.sqrt(1 - phi**2)
     grid = level + np.linspace(-7, 7, points or max(60, int(13 * sd / sigma))) * sd
     assert grid[1] - grid[0] < 1.25 * sigma, "the grid is too coarse for this transition"
     kernel = stats.norm.pdf(grid[:, None], level + phi * (grid[None, :] - level), sigma)
     start = stats.norm.pdf(grid, level, sd)
-    return grid, kernel / kernel.sum(axis=0), start / start.sum()
+    return grid, _flushed(kernel / kernel.sum(axis=0)), start / start.sum()
 
 
 def _scd(model, theta):
@@ -55,11 +60,11 @@ def _scalar_law(model, theta):
 def _two_states(model, points):
     up, down = (_axis(model.level, *pair, points) for pair in zip(model.phi, model.sigma, strict=True))
     if not getattr(model, "rho", 0):
-        return up[0][:, None], down[0], np.outer(up[2], down[2]), lambda belief: up[1] @ belief @ down[1].T
+        return up[0][:, None], down[0], np.outer(up[2], down[2]), lambda b: _flushed(up[1] @ b) @ down[1].T
     states = np.stack(np.meshgrid(up[0], down[0], indexing="ij"), axis=-1).reshape(-1, 2) - model.level
     shocks = np.outer(model.sigma, model.sigma) * np.array([[1, model.rho], [model.rho, 1]])
     kernel = stats.multivariate_normal(cov=shocks).pdf(states[:, None] - states * model.phi)
-    kernel /= kernel.sum(axis=0)
+    kernel = _flushed(kernel / kernel.sum(axis=0))
     start = stats.multivariate_normal(cov=shocks / (1 - np.outer(model.phi, model.phi))).pdf(states)
     shape = (points, points)
     return up[0][:, None], down[0], start.reshape(shape) / start.sum(), lambda b: (kernel @ b.ravel()).reshape(shape)
@@ -78,15 +83,15 @@ def _on_grid(model, points):
 
 
 def grid_loglik(model, ys, points=None, offsets=None):
-    """`offsets` need a scalar state."""
+    """`offsets` need a scalar state of durations or counts."""
     (scale, belief, predict, (density, *_)), loglik = _on_grid(model, points), 0.0
     seen = (ys := np.asarray(ys, float))[found := ~np.isnan(ys)]
     if offsets is not None:
-        likelihoods = (_scalar_law(model, scale + x)[0](y) for y, x in zip(seen, offsets[found], strict=True))
+        likelihoods = iter(_scalar_law(model, scale + offsets[found, None])[0](seen[:, None]))
     else:
         likelihoods = iter(density(seen[:, None])) if isinstance(model, sf.SCD) else map(cache(density), seen)
     for is_seen in found:
-        belief = predict(belief) * (next(likelihoods) if is_seen else 1.0)
+        belief = predict(_flushed(belief)) * (next(likelihoods) if is_seen else 1.0)
         loglik, belief = loglik + np.log(evidence := belief.sum()), belief / evidence
     return loglik
 
@@ -94,17 +99,20 @@ def grid_loglik(model, ys, points=None, offsets=None):
 def grid_filter(model, ys, points=None):
     """The row columns, with `below` = P(Y < y) in place of the randomised PIT."""
     scale, belief, predict, (density, below, means, variances, gauges) = _on_grid(model, points)
-    rows, seen = [], {}
+    rows, laws = [], cache(lambda y: (density(y), below(y)))
+    if isinstance(model, sf.SCD):  # no value repeats, and scipy is slow to call
+        laws = dict(zip(ys, zip(density(ys[:, None]), below(ys[:, None]), strict=True), strict=True)).get
+    elif isinstance(model, sf.TwoComponentSCD):
+        laws = laws.__wrapped__
     for y in ys:
-        belief = predict(belief)
+        belief = predict(_flushed(belief))
         mean = np.vdot(belief, means)
         row = {"mean": mean, "variance": np.vdot(belief, variances + (means - mean) ** 2)}
         row["below"] = row["logscore"] = np.nan
         if not np.isnan(y):
-            if y not in seen:
-                seen = (seen if y % 1 == 0 else {}) | {y: (density(y), below(y))}
-            row["below"], evidence = np.vdot(belief, seen[y][1]), np.vdot(belief, seen[y][0])
-            row["logscore"], belief = np.log(evidence), belief * seen[y][0] / evidence
+            likelihood, chance_below = laws(y)
+            row["below"], evidence = np.vdot(belief, chance_below), np.vdot(belief, likelihood)
+            row["logscore"], belief = np.log(evidence), belief * likelihood / evidence
         row["state_mean"] = np.vdot(belief, scale)
         row["state_sd"] = np.sqrt(np.vdot(belief, (scale - row["state_mean"]) ** 2))
         rows.append(row | {name: np.vdot(belief, values) for name, values in gauges.items()})
@@ -138,13 +146,13 @@ def _forward_backward(start, forward, backward, likelihoods):
     """The log-likelihood, and the filtered and smoothed laws at each time."""
     filtered, loglik, belief = [], 0.0, start
     for likelihood in likelihoods:
-        belief = forward(belief) * likelihood
+        belief = forward(_flushed(belief)) * likelihood
         loglik, belief = loglik + np.log(belief.sum()), belief / belief.sum()
         filtered.append(belief)
     smoothed, future = [], np.ones(start.shape)
     for belief, likelihood in zip(filtered[::-1], likelihoods[::-1], strict=True):
         smoothed.append(belief * future / np.vdot(belief, future))
-        future = backward(future * likelihood)
+        future = backward(_flushed(future * likelihood))
         future /= future.max()
     return loglik, np.array(filtered), np.array(smoothed[::-1])
 
@@ -192,8 +200,8 @@ def factor_grid(model, counts, points=30):
     loglik, *laws = _forward_backward(start, step(kernels), step([each.T for each in kernels]), likelihoods)
 
     def moments(law, values):
-        mean = (law * values).sum(axis=(1, 2, 3))
-        return mean, np.sqrt((law * values**2).sum(axis=(1, 2, 3)) - mean**2)
+        mean, square = (np.tensordot(law, np.broadcast_to(values**k, start.shape), 3) for k in (1, 2))
+        return mean, np.sqrt(square - mean**2)
 
     filtered, smoothed = (
         {"market": moments(law, market), 0: moments(law, states[0]), 1: moments(law, states[1])} for law in laws

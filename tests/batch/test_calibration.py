@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import real_files
+from cases import slow
 from helpers import MIDNIGHT, REPLAY_DATA, cli, cli_json, read_rows, refusal, trades_at
 from streamfilter.core.calendar import NEW_YORK_EXTENDED, NEW_YORK_STOCKS, Calendar
 from streamfilter.core.clock import DAY, SECOND
@@ -32,7 +33,9 @@ def kinds(account):
     return [stream["model"]["kind"] for stream in entry["streams"].values()]
 
 
-@pytest.mark.parametrize("name", ["IBM", "gold", "AA", "CAT", "TAQ", "AMZN", "XRP-ETH", "Kraken-BTC", "BTC-2020"])
+@pytest.mark.parametrize(
+    "name", ["gold", "AA", "CAT", "AMZN", "BTC-2020", *map(slow, ["IBM", "TAQ", "XRP-ETH", "Kraken-BTC"])]
+)
 def test_the_defaults_meet_the_targets_on_real_trades(real_data, tmp_path, name):
     account = cli_json("evaluate", *real_files.arguments(name, tmp_path, real_data))
     streams = max(account["symbols"].values(), key=lambda entry: entry["trades"])["streams"]
@@ -70,7 +73,7 @@ def test_fit_stores_adaptive_models_for_real_trades_and_says_so(real_data, tmp_p
     assert cli_json("fit", day, "--out", out, "--durations", "gamma")["fits"]["CAT"]["durations"]["model"] == "scd"
 
 
-@pytest.mark.parametrize("method", ["eis", "particle"])
+@pytest.mark.parametrize("method", ["eis", slow("particle")])
 def test_stored_adaptive_models_open_whole_and_are_calibrated(method):
     assert json.loads(load_parameters(STORED).encode()) == json.loads(STORED.read_text())
     streams = cli_json("replay", ONE, "--params", STORED, "--method", method)["symbols"]["PQ01"]["streams"]

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import streamfilter as sf
+from cases import quick_for, slow, slow_for
 from grid import grid_filter
 
 MODELS = {
@@ -28,15 +29,30 @@ SHARP = {
     "scd-regular": sf.SCD(level=0.0, phi=0.5, sigma=0.8, shape=6.0),
     "skellam-large": sf.Skellam(level=4.0, phi=0.8, sigma=0.1, zero=0.1),
 }
-every_model = pytest.mark.parametrize("name", MODELS)
-every_method = pytest.mark.parametrize("method", ["eis", "particle"])
+# Each pair of a density and a method is compiled by itself, and the grids of some models are large.
+LARGE_GRIDS = "skellam", "skellam-large", "scd-regular"
+WITH_EIS = slow_for(MODELS | SHARP, *LARGE_GRIDS)
+WITH_PARTICLES = quick_for(MODELS, "scd", "scd-quick", "scd2", "poisson", "negbin", "skellam-shared")
+
+
+def with_methods(eis, particles):
+    cases = [(case, "eis") for case in eis] + [(case, "particle") for case in particles]
+    return pytest.mark.parametrize(
+        ("name", "method"), [(x, method) if isinstance(x, str) else slow(*x.values, method) for x, method in cases]
+    )
+
+
+@cache
+def simulated(name):
+    model = (MODELS | SHARP)[name]
+    ys = model.simulate(5000, seed=0).astype(float)
+    ys[np.random.default_rng(0).random(len(ys)) < 0.03] = np.nan
+    return model, ys
 
 
 @cache
 def exact(name):
-    model = (MODELS | SHARP)[name]
-    ys = model.simulate(5000, seed=0).astype(float)
-    ys[np.random.default_rng(0).random(len(ys)) < 0.03] = np.nan
+    model, ys = simulated(name)
     return model, ys, grid_filter(model, ys, 1200 if name in ("poisson-large", "scd-regular") else None)
 
 
@@ -49,7 +65,7 @@ def assert_same(rows, other):
         np.testing.assert_array_equal(rows[column], other[column], err_msg=column)
 
 
-@pytest.mark.parametrize("name", MODELS | SHARP)
+@pytest.mark.parametrize("name", WITH_EIS)
 def test_eis_agrees_with_the_exact_filter(name):
     model, ys, truth = exact(name)
     rows = model.filter().run(ys)
@@ -57,7 +73,7 @@ def test_eis_agrees_with_the_exact_filter(name):
     assert abs(rows.loglik - truth.loglik) / len(ys) < 0.0005
 
 
-@every_model
+@pytest.mark.parametrize("name", WITH_PARTICLES)
 def test_1024_particles_agree_with_the_exact_filter(name):
     model, ys, truth = exact(name)
     rows = model.filter("particle", particles=1024).run(ys)
@@ -65,7 +81,7 @@ def test_1024_particles_agree_with_the_exact_filter(name):
     assert abs(rows.loglik - truth.loglik) / len(ys) < 0.001
 
 
-@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * x.startswith("skellam-")) for x in MODELS])
+@pytest.mark.parametrize("name", quick_for(MODELS, "scd", "scd2"))
 def test_particles_converge_as_they_grow(name):
     model, ys, truth = exact(name)
     few, some, many = (error_in_sds(model.filter("particle", count).run(ys), truth) for count in (50, 500, 10_000))
@@ -73,7 +89,7 @@ def test_particles_converge_as_they_grow(name):
     assert many < 0.025
 
 
-@pytest.mark.parametrize(("name", "method"), [(n, "eis") for n in MODELS | SHARP] + [(n, "particle") for n in MODELS])
+@with_methods(WITH_EIS, WITH_PARTICLES)
 def test_every_column_agrees_with_the_exact_filter(name, method):
     model, ys, truth = exact(name)
     rows, seen = model.filter(method).run(ys), ~np.isnan(ys)
@@ -86,7 +102,7 @@ def test_every_column_agrees_with_the_exact_filter(name, method):
     np.testing.assert_allclose(rows.pearson[seen], ((ys - rows.mean) / np.sqrt(rows.variance))[seen])
 
 
-@pytest.mark.parametrize(("name", "method"), [(n, "eis") for n in MODELS | SHARP] + [(n, "particle") for n in MODELS])
+@with_methods(MODELS | SHARP, quick_for(MODELS, "scd", "scd2", "poisson"))
 def test_pits_of_a_correct_model_are_uniform_and_independent(name, method):
     model = (MODELS | SHARP)[name]
     pits = model.filter(method).run(model.simulate(20_000, seed=3)).pit
@@ -94,7 +110,7 @@ def test_pits_of_a_correct_model_are_uniform_and_independent(name, method):
     assert abs(np.corrcoef(pits[1:], pits[:-1])[0, 1]) < 4 / np.sqrt(len(pits))
 
 
-@pytest.mark.parametrize("name", ["scd", "scd2", "poisson", *SHARP])
+@pytest.mark.parametrize("name", quick_for(["scd", "scd2", "poisson", *SHARP], "scd", "poisson-large"))
 def test_guided_particles_agree_with_the_exact_filter_where_observations_are_sharp_too(name):
     model, ys, truth = exact(name)
     rows = model.filter("guided").run(ys)
@@ -105,7 +121,7 @@ def test_guided_particles_agree_with_the_exact_filter_where_observations_are_sha
         assert error_in_sds(model.filter("particle").run(ys), truth) > 5 * error_in_sds(rows, truth)
 
 
-@pytest.mark.parametrize("name", ["scd", "scd2", "poisson"])
+@pytest.mark.parametrize("name", ["scd", slow("scd2"), "poisson"])
 @pytest.mark.parametrize("wild", [0.0, 3000.0, 1e12])
 def test_guided_particles_stay_finite_after_an_outlier_and_recover(name, wild):
     model = MODELS[name]
@@ -126,8 +142,7 @@ def test_pits_of_a_wrong_model_are_not_uniform():
     assert stats.kstest(pits, "uniform").pvalue < 1e-9
 
 
-@every_model
-@every_method
+@with_methods(MODELS, quick_for(MODELS, "scd", "scd2", "poisson", "skellam-shared"))
 @pytest.mark.parametrize("fault", ["1000 sd", "largest", "zeros", "missing"])
 def test_faults_leave_the_filter_finite_and_it_recovers(name, method, fault):
     model = MODELS[name]
@@ -157,10 +172,9 @@ def test_eis_follows_the_exact_posterior_after_an_outlier():
     assert row.logscore == pytest.approx(np.log(np.trapezoid(joint, theta)), abs=1e-5)
 
 
-@every_model
-@every_method
+@with_methods(MODELS, WITH_PARTICLES)
 def test_run_equals_updates_and_a_pickled_filter_resumes_exactly(name, method):
-    model, ys, _ = exact(name)
+    model, ys = simulated(name)
     whole = model.filter(method, 100, seed=5).run(ys[:300])
     f = model.filter(method, 100, seed=5)
     steps = [f.update(y) for y in ys[:100]]
@@ -169,23 +183,24 @@ def test_run_equals_updates_and_a_pickled_filter_resumes_exactly(name, method):
     assert_same(whole, {column: np.append([step[column] for step in steps], rest[column]) for column in whole.columns})
 
 
-@every_model
+@pytest.mark.parametrize("name", MODELS)
 def test_a_gap_of_many_steps_equals_that_many_missing_values(name):
-    model, ys, _ = exact(name)
+    model, ys = simulated(name)
     seen = np.flatnonzero(~np.isnan(ys))
     jumped = model.filter()._run(ys[seen], np.diff(seen, prepend=-1), np.zeros(len(seen)))
     np.testing.assert_allclose(jumped.state_mean, model.filter().run(ys).state_mean[seen], atol=1e-9)
 
 
 def test_the_seed_selects_the_particles():
-    model, ys, _ = exact("scd")
+    model, ys = simulated("scd")
     one, other = (model.filter("particle", seed=seed).run(ys[:50]).state_mean for seed in (1, 2))
     assert np.all(one != other)
 
 
 @pytest.mark.parametrize("particles", [2, 3, 5, 17, 100])
-@pytest.mark.parametrize("model", [*MODELS.values(), sf.SCD(0.0, 0.9995, 0.08, 0.7)], ids=[*MODELS, "scd-wide"])
-def test_any_number_of_particles_stays_finite(model, particles):
+@pytest.mark.parametrize("name", [*WITH_PARTICLES, "scd-wide"])
+def test_any_number_of_particles_stays_finite(name, particles):
+    model = MODELS.get(name, sf.SCD(0.0, 0.9995, 0.08, 0.7))
     rows = model.filter("particle", particles).run(model.simulate(20_000, seed=0))
     assert all(np.isfinite(rows[column]).all() for column in rows.columns)
 

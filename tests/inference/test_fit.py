@@ -5,6 +5,7 @@ from scipy import interpolate, optimize, special
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import streamfilter as sf
+from cases import slow, slow_for
 from grid import grid_loglik
 from streamfilter.inference.estimator import Estimator
 from streamfilter.inference.fit import fit_model
@@ -29,7 +30,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_for(CASES, "skellam", "skellam-plain", "skellam-transfer", "scd-gamma"))
 def test_the_fit_is_at_the_maximum_of_the_exact_likelihood(name):
     truth, form = CASES[name]
     ys = truth.simulate(3000, seed=0).astype(float)
@@ -53,7 +54,7 @@ def test_the_fit_is_at_the_maximum_of_the_exact_likelihood(name):
 
 
 @pytest.mark.parametrize(
-    ("method", "published_sds"), [("eis", [0.0152, 0.0175, 0.0146]), ("qml", [0.0201, 0.0263, 0.0173])]
+    ("method", "published_sds"), [slow("eis", [0.0152, 0.0175, 0.0146]), ("qml", [0.0201, 0.0263, 0.0173])]
 )
 def test_scd_estimates_are_centred_and_as_precise_as_published(method, published_sds):
     """Bauwens and Galli (2007), T = 5,000."""
@@ -78,12 +79,12 @@ def test_tick_changes_of_hundreds_of_ticks_can_be_fitted():
         sf.SCD(0, 0.9, 0.5, 4),
         sf.SCD(4.7, 0, 1.5),
         sf.Skellam(3, 0.95, 0.1, 0.1),
-        sf.Skellam(1.5, 0.3, 0.5),
+        slow(sf.Skellam(1.5, 0.3, 0.5)),
         sf.Counts(7, 0.2, 1.5),
     ],
     ids=repr,
 )
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, slow(2), slow(3)])
 def test_the_search_finds_models_far_from_its_start(truth, seed):
     ys = truth.simulate(1500, seed=seed)
     fit = type(truth).fit(ys)
@@ -137,7 +138,9 @@ def test_a_dispersion_of_zero_is_a_boundary_and_no_fault():
     assert "boundary" in fit.summary()
 
 
-@pytest.mark.parametrize("truth", [sf.SCD(1, 0, 0), sf.Counts(1, 0, 0), sf.Skellam(0, 0, 0, shared=True)], ids=repr)
+@pytest.mark.parametrize(
+    "truth", [sf.SCD(1, 0, 0), slow(sf.Counts(1, 0, 0)), slow(sf.Skellam(0, 0, 0, shared=True))], ids=repr
+)
 def test_data_without_a_moving_state_are_mostly_flagged(truth):
     """One sample in twenty or so shows a state by chance."""
     form = {"shared": True} if isinstance(truth, sf.Skellam) else {}
@@ -154,7 +157,7 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     assert "stopped short" in fit.summary()
 
 
-def test_a_warm_start_reaches_the_same_top_with_less_work(monkeypatch):
+def test_a_warm_start_reaches_the_same_maximum_with_less_work(monkeypatch):
     truth, calls, bound = sf.Counts(2.0, 0.95, 0.1, 0.3), [], Surface.bound
     monkeypatch.setattr(Surface, "bound", lambda *arguments, **named: calls.append(1) or bound(*arguments, **named))
     ys = truth.simulate(4000, seed=0)
@@ -264,7 +267,7 @@ def test_data_that_cannot_be_fitted_name_the_cause(kind, ys, cause):
         kind.fit(ys)
 
 
-def test_a_long_sample_is_fitted_whole_though_its_hills_are_sought_in_a_part():
+def test_a_long_sample_is_fitted_whole_though_its_local_maxima_are_sought_in_a_part():
     truth = sf.Counts(1.6, 0.6, 0.4)
     ys = truth.simulate(60_000, seed=0)
     fit = sf.Counts.fit(ys, family="poisson")

@@ -12,6 +12,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tools.numdiff import approx_hess3
 
 import streamfilter as sf
+from cases import slow, slow_for
 from grid import grid_loglik, grid_smoother
 
 CASES = {
@@ -21,6 +22,7 @@ CASES = {
     "skellam": (sf.Skellam(1.0, 0.95, 0.2, 0.2, shared=True), {"shared": True}),
 }
 every_case = pytest.mark.parametrize("name", CASES)
+small_grids = pytest.mark.parametrize("name", slow_for(CASES, "negbin"))
 
 
 @cache
@@ -35,7 +37,7 @@ def numbers(by_name):
     return np.array([np.ravel(value)[0] for value in by_name.values()])
 
 
-@every_case
+@small_grids
 def test_standard_errors_are_those_of_the_exact_hessian(name):
     fit, ys = fitted(name)
     top, ours = numbers(fit.params), numbers(fit.stderr)
@@ -49,19 +51,19 @@ def test_standard_errors_are_those_of_the_exact_hessian(name):
 
 
 @pytest.mark.parametrize(
-    ("truth", "form"),
+    ("truth", "form", "samples"),
     [
-        CASES["scd"],
-        (CASES["scd"][0], {"method": "qml"}),
-        *(pytest.param(*CASES[name], marks=pytest.mark.slow) for name in ("low-counts", "negbin", "skellam")),
-        pytest.param(sf.SCD(0.0, 0.9, 0.2, 1.5, "gamma"), {"errors": "gamma"}, marks=pytest.mark.slow),
+        (*CASES["scd"], 50),
+        *(slow(*case, 200) for case in CASES.values()),
+        slow(CASES["scd"][0], {"method": "qml"}, 200),
+        slow(sf.SCD(0.0, 0.9, 0.2, 1.5, "gamma"), {"errors": "gamma"}, 200),
     ],
-    ids=["scd", "qml", "low-counts", "negbin", "skellam", "gamma"],
+    ids=["quick", *CASES, "qml", "gamma"],
 )
-def test_95_percent_intervals_cover_95_percent(truth, form):
+def test_95_percent_intervals_cover_95_percent(truth, form, samples):
     """With 200 samples each parameter's rate has an sd of 0.015."""
     hits = []
-    for seed in range(200):
+    for seed in range(samples):
         intervals = type(truth).fit(truth.simulate(2500, seed=seed), draws=32, **form).conf_int()
         ends = {name: np.reshape(interval, (-1, 2))[0] for name, interval in intervals.items()}
         hits.append([low < np.ravel(getattr(truth, name))[0] < high for name, (low, high) in ends.items()])
@@ -69,7 +71,7 @@ def test_95_percent_intervals_cover_95_percent(truth, form):
     assert np.mean(hits, axis=0).min() > 0.87
 
 
-@pytest.mark.parametrize("name", ["scd", "low-counts"])
+@pytest.mark.parametrize("name", ["scd", slow("low-counts")])
 def test_monte_carlo_errors_are_the_spread_over_seeds(name):
     (truth, form), (_, ys) = CASES[name], fitted(name)
     fits = [type(truth).fit(ys, seed=seed, **form) for seed in range(30)]
@@ -109,7 +111,7 @@ def test_two_states_are_smoothed_and_forecast_as_on_the_grid():
     np.testing.assert_allclose(np.append(found.volatility, fit.forecast().volatility), volatility, rtol=0.02)
 
 
-@every_case
+@small_grids
 def test_forecasts_and_their_intervals_are_the_exact_predictive_laws(name):
     fit, ys = fitted(name)
     found, (_, laws, observed) = (
@@ -149,10 +151,12 @@ def test_diagnostics_are_statsmodels_and_scipys():
     assert found.pit_histogram[0] == np.mean(pits < 0.1)
 
 
-def test_diagnostics_reject_a_wrong_model():
+@pytest.mark.parametrize("size", [1000, slow(5000)])
+def test_diagnostics_reject_a_wrong_model(size):
     rng = np.random.default_rng(0)
-    assert sf.SCD.fit(rng.uniform(0, 1, 5000) * rng.choice([1, 100], 5000)).diagnostics().pit_uniformity.pvalue < 1e-6
-    assert sf.Counts.fit(rng.poisson(10 + 8 * (np.arange(5000) % 7 == 0))).diagnostics().ljung_box[10].pvalue < 1e-6
+    waits = rng.uniform(0, 1, size) * rng.choice([1, 100], size)
+    assert sf.SCD.fit(waits).diagnostics().pit_uniformity.pvalue < 1e-6
+    assert sf.Counts.fit(rng.poisson(10 + 8 * (np.arange(size) % 7 == 0))).diagnostics().ljung_box[10].pvalue < 1e-6
 
 
 def test_criteria_and_the_likelihood_ratio_follow_their_definitions():

@@ -2,6 +2,7 @@
 
 import pickle
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 import streamfilter as sf
+from cases import slow
 from grid import factor_grid, grid_filter, grid_loglik
 from streamfilter.inference.likelihood.weights import Loglik
 
@@ -36,9 +38,16 @@ def exact(name):
     return model, ys, found.loglik
 
 
-@pytest.mark.parametrize("name", MODELS)
+def with_methods(usual, *others):
+    """Each method is compiled anew for each density, so by default only a few have them all."""
+    quick = [*product(("weibull", "poisson", "factors"), (usual, *others)), ("negbin", usual), ("skellam", usual)]
+    cases = product(MODELS, (usual, *others))
+    return [(name, *method) if (name, method) in quick else slow(name, *method) for name, method in cases]
+
+
 @pytest.mark.parametrize(
-    ("method", "weights"), [("nais", "blocks"), ("eis", "blocks"), ("nais", "resampled"), ("eis", "plain")]
+    ("name", "method", "weights"),
+    with_methods(("nais", "blocks"), ("eis", "blocks"), ("nais", "resampled"), ("eis", "plain")),
 )
 def test_the_likelihood_is_within_three_monte_carlo_errors_of_the_exact_one(name, method, weights):
     model, ys, truth = exact(name)
@@ -47,8 +56,7 @@ def test_the_likelihood_is_within_three_monte_carlo_errors_of_the_exact_one(name
     assert found.draws == 2048
 
 
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("weights", ["blocks", "resampled"])
+@pytest.mark.parametrize(("name", "weights"), with_methods(("blocks",), ("resampled",)))
 def test_the_reported_error_is_the_error_over_seeds(name, weights):
     model, ys, truth = exact(name)
     found = [model.loglik(ys, draws=50, seed=seed, weights=weights) for seed in range(100)]

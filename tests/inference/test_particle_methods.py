@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import streamfilter as sf
+from cases import slow
 from grid import grid_loglik, grid_smoother
 
 SCD = sf.SCD(0.2, 0.9, 0.3, 0.9)
@@ -15,7 +16,7 @@ def with_gaps(model, size):
     return ys
 
 
-@pytest.mark.parametrize("model", [SCD, sf.Counts(1.6, 0.6, 0.4, 0.2)], ids=repr)
+@pytest.mark.parametrize("model", [SCD, slow(sf.Counts(1.6, 0.6, 0.4, 0.2))], ids=repr)
 def test_the_smooth_likelihood_is_the_exact_one_within_the_error_that_it_reports(model):
     ys, offsets = with_gaps(model, 400), 0.3 * np.sin(np.arange(400))
     found = [model.loglik(ys, 1000, seed, method="smooth-pf", offsets=offsets) for seed in range(40)]
@@ -55,7 +56,7 @@ def test_a_state_that_cannot_be_sorted_is_refused():
         sf.TwoComponentSCD(0, (0.5, 0.9), 0.1).loglik([1.0, 2.0], method="smooth-pf")
 
 
-@pytest.mark.parametrize("model", [SCD, sf.Counts(6.0, 0.6, 0.4)], ids=repr)
+@pytest.mark.parametrize("model", [SCD, slow(sf.Counts(6.0, 0.6, 0.4))], ids=repr)
 def test_the_particle_smoother_is_the_exact_one(model):
     fit = type(model).fit(ys := with_gaps(model, 300))
     grid, law, _ = grid_smoother(fit.model, ys, 1200)
@@ -67,6 +68,7 @@ def test_the_particle_smoother_is_the_exact_one(model):
         assert (law * (grid < end[:, None])).sum(axis=1).mean() == pytest.approx(share, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_two_smoothers_agree_on_two_components():
     fit = sf.TwoComponentSCD.fit(sf.TwoComponentSCD(0.5, (0.5, 0.98), (0.4, 0.15)).simulate(1500, seed=0))
     one, other = fit.smooth(), fit.smooth(method="particle")

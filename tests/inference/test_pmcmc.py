@@ -8,6 +8,7 @@ import pytest
 from scipy import signal, stats
 
 import streamfilter as sf
+from cases import slow
 from streamfilter.inference.bayes.convergence import effective_size, rhat
 
 COUNTS = sf.Counts(1.0, 0.7, 0.5).simulate(40, seed=0)
@@ -41,11 +42,15 @@ def test_the_posterior_is_that_on_a_grid():
     axes = {"level": middles(-1.0, 2.5, 30), "phi": middles(0, 1, 30), "sigma": middles(0, 1.2, 30)}
     log_posterior, z = np.empty((30, 30, 30)), np.linspace(-6, 6, 121)
     for (j, phi), (k, sigma) in itertools.product(enumerate(axes["phi"]), enumerate(axes["sigma"])):
-        kernel, belief = stats.norm.pdf(z[:, None], phi * z, np.sqrt(1 - phi**2)), stats.norm.pdf(z)[:, None]
+        kernel, belief = (
+            np.exp(-0.5 * np.minimum((z[:, None] - phi * z) ** 2 / (1 - phi**2), 400)),
+            np.exp(-(z[:, None] ** 2) / 2),
+        )
         kernel, belief = kernel / kernel.sum(axis=0), belief / belief.sum()
         theta = axes["level"] + z[:, None] * sigma / np.sqrt(1 - phi**2)
+        likelihoods = {count: np.exp(np.maximum(count * theta - np.exp(theta), -200)) for count in set(COUNTS)}
         for count in COUNTS:
-            belief = kernel @ belief * np.exp(count * theta - np.exp(theta))
+            belief = kernel @ belief * likelihoods[count]
         log_posterior[:, j, k] = np.log(belief.sum(axis=0) + 1e-300)
     log_posterior += sum(np.ix_(*(PRIORS[name].logpdf(axis) for name, axis in axes.items())))
     fit = sf.Counts.fit(COUNTS, family="poisson", method="pmcmc", priors=PRIORS, iterations=1200)
@@ -53,6 +58,7 @@ def test_the_posterior_is_that_on_a_grid():
     assert_matches(fit, axes, log_posterior)
 
 
+@pytest.mark.slow
 def test_the_acd_posterior_is_that_on_a_grid_though_its_chain_moves_in_other_coordinates():
     waits, prior = sf.ACD(0.3, 0.3, 0.4).simulate(150, seed=0), stats.expon(scale=0.3)
     axes = {"omega": middles(0, 1.4, 70), "alpha": middles(0, 1, 70), "beta": middles(0, 1, 69)}
@@ -114,7 +120,7 @@ def test_a_prior_that_rules_out_the_likelihoods_top_holds():
 
 @pytest.mark.parametrize(
     ("truth", "size"),
-    [(sf.Cox(0.0, 0.1, 0.4), 500), (sf.FactorCounts([2.0] * 3, 0.7, 0.3, 0.5, 0.4), 300)],
+    [(sf.Cox(0.0, 0.1, 0.4), 500), slow(sf.FactorCounts([2.0] * 3, 0.7, 0.3, 0.5, 0.4), 300)],
     ids=["cox", "factors"],
 )
 def test_the_posterior_of_other_models_is_near_their_maximum_likelihood(truth, size):

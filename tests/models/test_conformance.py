@@ -1,4 +1,4 @@
-"""Every model behind the same simulate, filter, fit, summary, smooth and forecast."""
+"""Every model behind the same simulate, filter, fit, summary, smooth and forecast; the adaptive ones only filter."""
 
 import pickle
 from functools import cache
@@ -9,6 +9,9 @@ from scipy import stats
 
 import designs
 import streamfilter as sf
+from cases import slow_for
+from streamfilter.batch.adaptive_fit import fit_adaptive
+from streamfilter.statespace.sample import Sample
 
 HOME, AWAY = designs.league(teams=8, seasons=9)
 EIGEN = sf.EigenFactors([3.0] * 6, [0.3, 0.3, 0.4, 0.4, 0.5, 0.5], [[0.8]], [[0.1]], 0.1, 20, [0.3, 0.1])
@@ -27,7 +30,10 @@ CASES = {
     "factor-counts": (sf.FactorCounts([2.0] * 3, 0.8, 0.2, 0.5, 0.3), 1500, {}),
     "eigen": (EIGEN, 3000, {"period": 20, "harmonics": 1}),
 }
+# They have no `simulate` or `fit` of their own, and so borrow the sample of a plain model.
+ADAPTIVE = {"adaptive-durations": "scd", "adaptive-ticks": "skellam", "adaptive-counts": "counts"}
 every_case = pytest.mark.parametrize("name", CASES)
+every_fit = pytest.mark.parametrize("name", slow_for(CASES, "panel", "acd-2-1"))
 
 
 @cache
@@ -50,9 +56,15 @@ def test_a_seed_gives_one_path_and_offsets_raise_it(name):
     assert np.abs(model.simulate(400, seed=1, offsets=2.0)).mean() > 2 * np.abs(ys).mean()
 
 
-@every_case
+@cache
+def adaptive(name):
+    past = Sample.of_series(sample(ADAPTIVE[name])).observed()
+    return fit_adaptive(name.removeprefix("adaptive-"), past, None).model
+
+
+@pytest.mark.parametrize("name", CASES | ADAPTIVE)
 def test_run_equals_updates_and_a_pickled_filter_goes_on(name):
-    model, ys = CASES[name][0], sample(name)[:120]
+    model, ys = adaptive(name) if name in ADAPTIVE else CASES[name][0], sample(ADAPTIVE.get(name, name))[:120]
     whole, running = model.filter().run(ys), model.filter()
     steps = [running.update(y) for y in ys[:60]]
     assert len(running.run(ys[:0])) == 0
@@ -67,6 +79,15 @@ def test_run_equals_updates_and_a_pickled_filter_goes_on(name):
     np.testing.assert_array_equal(np.isnan(whole.pit), np.isnan(ys))
 
 
+@pytest.mark.parametrize("name", ADAPTIVE)
+def test_an_adaptive_model_is_unchanged_by_what_its_filters_learn(name):
+    model, ys = adaptive(name), sample(ADAPTIVE[name])
+    first = model.filter().run(ys)
+    for same in (model, pickle.loads(pickle.dumps(model))):
+        np.testing.assert_array_equal(same.filter().run(ys).logscore, first.logscore)
+    assert first.loglik == pytest.approx(first.logscore[~np.isnan(ys)].sum())
+
+
 @every_case
 def test_the_true_model_is_calibrated_with_offsets_too(name):
     model, size, _ = CASES[name]
@@ -78,7 +99,7 @@ def test_the_true_model_is_calibrated_with_offsets_too(name):
     assert abs(np.mean(pearson**2) - 1) < 4 * np.std(pearson**2) / np.sqrt(size)
 
 
-@every_case
+@every_fit
 def test_a_fit_recovers_the_parameters(name):
     fit, truth = fitted(name), CASES[name][0]
     assert (fit.converged, type(fit.model), fit.observations) == (True, type(truth), np.isfinite(sample(name)).sum())
@@ -88,7 +109,7 @@ def test_a_fit_recovers_the_parameters(name):
     assert fit.loglik == pytest.approx(fit.residuals().loglik, abs=1.5)
 
 
-@every_case
+@every_fit
 def test_a_fit_has_a_summary_smoothed_bands_and_forecasts(name):
     fit = pickle.loads(pickle.dumps(fitted(name)))
     assert all(parameter in fit.summary() for parameter in fit.params)

@@ -10,12 +10,13 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import papers
 import streamfilter as sf
+from cases import slow
 from grid import cox_filter, grid_loglik
 
 COX = sf.Cox(level=-1.0, phi=0.3, sigma=math.sqrt(0.15), step=0.03)
 
 
-@pytest.mark.parametrize("method", ["eis", "particle"])
+@pytest.mark.parametrize("method", ["eis", slow("particle")])
 def test_cox_with_a_short_step_is_the_filter_in_continuous_time(method):
     waits = COX.simulate(600, seed=0)
     rows, truth = COX.filter(method).run(waits), cox_filter(COX, waits)
@@ -26,7 +27,7 @@ def test_cox_with_a_short_step_is_the_filter_in_continuous_time(method):
     assert rows.loglik == pytest.approx(truth.logscore.sum(), abs=0.3)
 
 
-@pytest.mark.parametrize("method", ["nais", "smooth-pf"])
+@pytest.mark.parametrize("method", ["nais", slow("smooth-pf")])
 def test_the_cox_likelihood_is_that_in_continuous_time(method):
     waits = COX.simulate(200, seed=1)
     assert COX.loglik(waits, 1024, method=method) == pytest.approx(cox_filter(COX, waits).logscore.sum(), abs=0.3)
@@ -146,6 +147,12 @@ def test_the_quasi_likelihood_of_two_components_is_that_of_an_arma():
     assert fit.loglik == pytest.approx(theirs - np.log(waits).sum(), abs=1e-3)
 
 
+def test_the_ibm_estimate_of_an_acd_is_the_published_one(real_data):
+    fit = sf.ACD.fit(papers.adjusted_durations(real_data / "papers" / "ibm-1990-trades.csv"), order=(2, 2))
+    assert fit.params["shape"] == pytest.approx(0.913, abs=fit.stderr["shape"])
+
+
+@pytest.mark.slow
 def test_the_ibm_estimates_are_the_published_ones(real_data):
     waits = papers.adjusted_durations(real_data / "papers" / "ibm-1990-trades.csv")
     cox, two = sf.Cox.fit(waits, step=0.5), sf.TwoComponentSCD.fit(waits, method="qml")

@@ -5,6 +5,7 @@ import statsmodels.api as sm
 
 import designs
 import streamfilter as sf
+from cases import slow
 
 
 def fit(counts, **options):
@@ -28,9 +29,10 @@ def test_coefficients_loadings_and_rank_follow_their_definitions():
     assert found.model.distance(vectors[:, -found.model.rank :]) < 1e-3
 
 
-@pytest.mark.parametrize(("phi", "published"), designs.EIGEN_SDS.items())
-def test_estimates_vary_as_published_and_their_intervals_cover(phi, published):
-    fits = [fit(designs.one_factor_counts(1500, phi, seed)) for seed in range(150)]
+@pytest.mark.parametrize(("phi", "samples"), [(0.3, 50), *(slow(phi, 150) for phi in designs.EIGEN_SDS)])
+def test_estimates_vary_as_published_and_their_intervals_cover(phi, samples):
+    published = designs.EIGEN_SDS[phi]
+    fits = [fit(designs.one_factor_counts(1500, phi, seed)) for seed in range(samples)]
     values, errors = (
         np.array([[each["level"][0], *each["season"][0]] for each in of])
         for of in ([f.params for f in fits], [f.stderr for f in fits])
@@ -90,13 +92,21 @@ def partition(labels):
 
 
 @pytest.mark.parametrize(("series", "sectors"), [(200, 10), (200, 0), (30, 3), (12, 2), (12, 0), (3, 0)])
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, slow(1)])
 def test_the_suggested_sectors_are_the_true_ones(series, sectors, seed):
     truth = designs.market(series, sectors, seed)
     assert partition(sf.EigenFactors.fit(truth.simulate(3000, seed)).sectors()) == partition(truth.sectors)
 
 
-def test_a_factor_model_finds_its_sectors_and_the_suggested_start_is_near_its_top():
+def test_a_factor_model_takes_the_suggested_sectors():
+    counts = designs.market(10, 2, 0).simulate(500, seed=0)
+    found = sf.FactorCounts.fit(counts, "negbin", sectors="auto", draws=32).model
+    assert found.sectors == sf.EigenFactors.fit(counts).factor_counts().sectors
+    assert len(found.sector_names) == 2
+
+
+@pytest.mark.slow
+def test_a_factor_model_finds_its_sectors_and_the_suggested_start_is_near_its_maximum():
     counts = (truth := designs.market(10, 2, 0)).simulate(1500, seed=0)
     start, found = sf.EigenFactors.fit(counts).factor_counts(), sf.FactorCounts.fit(counts, "negbin", sectors="auto")
     assert partition(found.model.sectors) == partition(start.sectors) == partition(truth.sectors)

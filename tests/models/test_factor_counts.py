@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import streamfilter as sf
+from cases import slow
 from designs import POISSON as PUBLISHED
 from grid import factor_grid, grid_filter, grid_loglik
 from streamfilter.inference.likelihood import importance
@@ -51,7 +52,9 @@ def errors_in_sds(fit, truth):
     return np.concatenate([error[sd > 0] / sd[sd > 0] for error, sd in pairs])
 
 
-@pytest.mark.parametrize(("series", "common", "tolerance"), [(5, 1, 1e-3), (6, 3, 1e-3), (40, 1, 1e-3), (40, 5, 0.02)])
+@pytest.mark.parametrize(
+    ("series", "common", "tolerance"), [(5, 1, 1e-3), (6, 3, 1e-3), slow(40, 1, 1e-3), (40, 5, 0.02)]
+)
 def test_the_smoother_and_its_slopes_agree_with_dense_linear_algebra(series, common, tolerance):
     rng, length = np.random.default_rng(0), 30
     loadings = rng.uniform(0.5, 1.3, (series, common))
@@ -221,6 +224,7 @@ def test_wild_counts_leave_the_filter_finite_and_it_recovers(wild):
     np.testing.assert_allclose(rows.state_mean[-100:], undisturbed.state_mean[-100:], atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_published_design_is_recovered_with_a_small_monte_carlo_error():
     counts = PUBLISHED.simulate(4575, seed=0)
     fit = sf.FactorCounts.fit(counts, family="poisson", period=75, harmonics=2)

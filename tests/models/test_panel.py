@@ -61,6 +61,7 @@ def test_the_smoother_is_the_dense_gaussian_algebra():
     np.testing.assert_allclose(np.ravel(signals) + centre, mean, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_bundesliga_estimates_are_the_published_ones(real_data):
     fit = sf.PanelSkellam.fit(*designs.bundesliga(real_data / "papers" / "bundesliga-2006-2013.csv"))
     found = designs.as_published(fit)
@@ -99,3 +100,13 @@ def test_more_results_than_matches_are_refused():
     for use in (model.filter().run, model.loglik):
         with pytest.raises(sf.InputError, match="has 2 matches, but match 3"):
             use([0, 1, 2])
+
+
+def test_a_small_league_is_fitted_smoothed_and_forecast():
+    home, away = designs.league(teams=4, seasons=5)
+    truth = sf.PanelSkellam(home, away, 0.9, 0.25, 0.3)
+    fit = sf.PanelSkellam.fit(ys := truth.simulate(len(home) - 2, seed=0), home, away, draws=32)
+    assert fit.loglik > truth.loglik(ys)
+    assert fit.loglik == pytest.approx(fit.residuals().loglik, abs=1.5)
+    assert (fit.smooth().attack.shape, fit.forecast(2).mean.shape) == ((len(ys), 4), (2,))
+    assert "advantage" in fit.summary()
