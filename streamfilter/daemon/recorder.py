@@ -67,10 +67,8 @@ class Recorder:
     def append(self, entries: list[Entry]) -> bool:
         try:
             if not self._log:
-                self._log, self._opened = (
-                    LogWriter(self.folder.log_path(self._number, live_clock.time_ns())),
-                    live_clock.monotonic(),
-                )
+                self._log = LogWriter(self.folder.log_path(self._number, live_clock.time_ns()))
+                self._opened = live_clock.monotonic()
             self._log.append(entries)
         except OSError as error:
             self._failed(error)

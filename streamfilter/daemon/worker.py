@@ -39,8 +39,8 @@ class Worker:
         try:
             if not self._own or self._own.process.poll() is not None:
                 self._own = WorkerProcess(_NICENESS)
-            await asyncio.to_thread(self._own.start, job)
-            return await asyncio.to_thread(self._own.result)
+            await asyncio.to_thread((own := self._own).start, job)
+            return await asyncio.to_thread(own.result)
         except Exception as error:
             raise WorkFailed(str(error) if isinstance(error, OSError) else repr(error)) from None
 

@@ -224,10 +224,8 @@ class Feed:
     async def _give_up_if_mute(self, listener: Listener) -> None:
         """A venue may acknowledge a subscription, answer every ping, and send nothing."""
         while True:
-            trades, patience = (
-                self._trades,
-                min(self.mute_after << self._mute_in_a_row, max(_LONGEST_MUTE, self.mute_after)),
-            )
+            trades = self._trades
+            patience = min(self.mute_after << self._mute_in_a_row, max(_LONGEST_MUTE, self.mute_after))
             await asyncio.sleep(patience / SECOND)
             if self._trades > trades:
                 self._mute_in_a_row = 0

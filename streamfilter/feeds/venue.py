@@ -48,6 +48,7 @@ class Venue:
     rest_url: ClassVar[str | None] = None
     example: ClassVar[str]  # of a symbol
     spelling: ClassVar[str] = r"[\w.-]{1,50}"
+    keeps_case: ClassVar[bool] = False  # else its trades have symbols in capitals
     most_symbols: ClassVar[int]  # on one connection
     calendar: ClassVar[Calendar] = Calendar()
     keepalive: ClassVar[str | None] = None  # a message that the venue wants every few seconds
@@ -57,16 +58,12 @@ class Venue:
 
     def __init__(self, symbols: Sequence[str]) -> None:
         """Raises InputError for symbols that the venue cannot have."""
-        self.symbols = list(dict.fromkeys(map(self.spelt, symbols)))
+        self.symbols = list(dict.fromkeys(symbols if self.keeps_case else map(str.upper, symbols)))
         self.replies: list[str] = []  # `read` may leave messages here to be sent
         if odd := [symbol for symbol in self.symbols if not re.fullmatch(self.spelling, symbol)]:
             raise InputError(f"{odd[0]!r} is not a {self.name} symbol; they are written like {self.example}")
         if len(self.symbols) > self.most_symbols:
             raise InputError(f"{self.name} allows {self.most_symbols} symbols on a connection, not {len(self.symbols)}")
-
-    def spelt(self, symbol: str) -> str:
-        """As the venue has it in trades."""
-        return symbol.upper()
 
     def subscriptions(self) -> list[str]:
         """Messages to send on each new connection."""

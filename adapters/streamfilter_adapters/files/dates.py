@@ -99,12 +99,8 @@ def split_clocks(column: Column, cells: pa.Array, dated: bool) -> tuple[pa.Array
     def begins(name: str, start: str) -> np.ndarray:
         return flags(pc.starts_with(texts[name], start, ignore_case=True))
 
-    hour, minute, second, has_half = (
-        number("hour"),
-        number("minute"),
-        number("second"),
-        begins("half", "a") | begins("half", "p"),
-    )
+    hour, minute, second = map(number, ("hour", "minute", "second"))
+    has_half = begins("half", "a") | begins("half", "p")
     offset = (number("hours") * HOUR + number("minutes") * MINUTE) * np.where(begins("sign", "-"), -1, 1)
     is_valid = np.where(has_half, hour <= 12, hour < 24) & (minute < 60) & (second < 60) & (abs(offset) <= 14 * HOUR)
     column.require(is_valid, "is not a time of day")

@@ -31,11 +31,8 @@ class Lean(Table):
         return bool(reading.format or _ANY_NAME.fullmatch(source.name))
 
     def positions(self) -> dict[str, int]:
-        self._name, name, width = (
-            _TRADES.fullmatch(self.input.name),
-            self.input.name.lower(),
-            self.sheet.filled_width,
-        )
+        self._name = _TRADES.fullmatch(self.input.name)
+        name, width = self.input.name.lower(), self.sheet.filled_width
         if not self._name and _ANY_NAME.fullmatch(name):
             self.refuse_as("quotes" if "quote" in name else "candles" if re.search("_(second|minute)_", name) else None)
             raise NotTrades(f"{self.input.where}: not a Lean file of stock, futures or crypto trades")

@@ -42,10 +42,8 @@ class Numbers:
         return [as_array(self._floats(column), np.nan) for column in columns]
 
     def _floats(self, column: Column) -> pa.Array:
-        cells, known = (
-            column.cells,
-            self._given or self._shown.get(column.name) or next(iter(self._shown.values()), self._elsewhere),
-        )
+        cells = column.cells
+        known = self._given or self._shown.get(column.name) or next(iter(self._shown.values()), self._elsewhere)
         if pa.types.is_float32(cells.type) or pa.types.is_decimal(cells.type):
             return cells.cast(pa.string()).cast(pa.float64())  # by its digits: 181.52, not 181.52000427
         if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or pa.types.is_null(cells.type):

@@ -6,6 +6,4 @@ from streamfilter.feeds.venue import Venue
 class Broker(Venue):
     name, example, spelling, most_symbols = "nats", "BTCUSDT", r".{1,100}", 20_000
     url = "nats://127.0.0.1:4222"
-
-    def spelt(self, symbol: str) -> str:
-        return symbol
+    keeps_case = True

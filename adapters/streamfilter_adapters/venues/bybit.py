@@ -22,7 +22,6 @@ class _Fill(msgspec.Struct):
 
 
 class _Frame(msgspec.Struct):
-    topic: str = ""
     data: list[_Fill] = []
     success: bool = True
     ret_msg: str = ""

@@ -32,21 +32,11 @@ def _nanoseconds(time: int | float | str) -> int:
 class JsonLines(Venue):
     name, example, spelling, most_symbols = "stdin", "BTCUSDT", r".{1,100}", 20_000
     url = STDIN
-
-    def spelt(self, symbol: str) -> str:
-        return symbol
+    keeps_case = True
 
     def read(self, frame: bytes) -> Sequence[Trade]:
         if not frame.strip():
             return ()
         line = _decode(frame.removeprefix(b"\xef\xbb\xbf"))
-        return (
-            (
-                line.symbol,
-                _nanoseconds(line.time),
-                line.price,
-                line.size,
-                NO_ID if line.id is None else line.id,
-                REGULAR,
-            ),
-        )
+        number = NO_ID if line.id is None else line.id
+        return [(line.symbol, _nanoseconds(line.time), line.price, line.size, number, REGULAR)]

@@ -34,9 +34,8 @@ def sorted_on_disk(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
         def read(offset: int, rows: int) -> Iterator[Chunk]:
             size = max(RUN // len(runs), _LEAST_READ)
             for start in range(0, rows, size):
-                data = os.pread(
-                    file.fileno(), min(size, rows - start) * layout.itemsize, offset + start * layout.itemsize
-                )
+                length = min(size, rows - start) * layout.itemsize
+                data = os.pread(file.fileno(), length, offset + start * layout.itemsize)
                 yield Chunk._make(np.frombuffer(data, layout)[name].copy() for name in Chunk._fields)
 
         for run in map(Chunk.sorted, gathered(chunks, lambda: RUN)):
@@ -50,8 +49,6 @@ def sorted_on_disk(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
                 file.write(records.tobytes())
                 file.flush()
             except OSError as error:
-                cause = (
-                    f"cannot sort the trades in {tempfile.gettempdir()}: {error.strerror}; TMPDIR names another folder"
-                )
-                raise OSError(cause) from None
+                cause = f"cannot sort the trades in {tempfile.gettempdir()}: {error.strerror}"
+                raise OSError(f"{cause}; TMPDIR names another folder") from None
         yield from merged([(time, partial(read, offset, rows)) for time, offset, rows in runs], len(runs))

@@ -10,15 +10,8 @@ import pyarrow.parquet
 from streamfilter.core.errors import InputError
 from streamfilter.core.trades import Trades
 
-_SCHEMA = pa.schema(
-    {
-        "time": pa.timestamp("ns", "UTC"),
-        "symbol": pa.string(),
-        "price": pa.float64(),
-        "size": pa.float64(),
-        "id": pa.int64(),
-    }
-)
+_TIME, _NUMBER = pa.timestamp("ns", "UTC"), pa.float64()
+_SCHEMA = pa.schema({"time": _TIME, "symbol": pa.string(), "price": _NUMBER, "size": _NUMBER, "id": pa.int64()})
 
 
 def write_trades(batches: Iterable[Trades], path: Path, name: str) -> None:
