@@ -21,7 +21,6 @@ _TAIL_LEVELS = 10.0 ** -np.arange(2, 10)
 _UNBELIEVABLE = 1e-5
 _CLOSE_ENOUGH = 0.02  # a Kolmogorov distance
 _FINE_CLOCK = 0.01  # a clock's step is negligible where fewer durations than this share are a single step
-_CLEAR_GAIN = 2.0  # standard errors
 
 
 def _has_fine_clock(durations: np.ndarray) -> bool:
@@ -40,11 +39,9 @@ def _is_calibrated(rows: Rows) -> bool:
     return bool(min(chances) > _UNBELIEVABLE)
 
 
-def plain_suffices(plain: Rows, adaptive_logscores: np.ndarray, margin: float) -> bool:
-    """If it is calibrated, and the adaptive model's gain in log score is less than `margin` standard errors. That is
-    taken on the later half, by when a mixture has learned something."""
-    gains = (adaptive_logscores - plain.logscore)[len(plain) // 2 :]
-    return _is_calibrated(plain) and bool(gains.sum() < margin * (gains.std() * math.sqrt(len(gains)) + 1e-9))
+def plain_suffices(plain: Rows, adaptive_logscores: np.ndarray) -> bool:
+    """If it is calibrated, and scores higher on the later half, by when a mixture has learned something."""
+    return bool((plain.logscore - adaptive_logscores)[len(plain) // 2 :].sum() > 0) and _is_calibrated(plain)
 
 
 class Choice(NamedTuple):
@@ -94,8 +91,7 @@ class Fitter(NamedTuple):
             if self.tries_plain:
                 plain = self._plain(sample.part(slice(len(sample.values) // 2)))
         tuned = fit_adaptive(self.stream, sample, self.max_sigma, self.previous if self.quick else None)
-        margin = 0.0 if self.quick else _CLEAR_GAIN  # only a long past earns the plain model the benefit of the doubt
-        if eligible and plain.model and plain_suffices(plain.model.filter()._run(*sample), tuned.logscores, margin):
+        if eligible and plain.model and plain_suffices(plain.model.filter()._run(*sample), tuned.logscores):
             return Choice(self._plain(sample).model or tuned.model) if self.quick else plain
         return Choice(tuned.model, plain.plain, tuned)
 
