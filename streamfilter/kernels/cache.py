@@ -23,6 +23,7 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 from streamfilter.core.cache import cache_folder
+from streamfilter.kernels.pipeline import code_generator
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (streamfilter[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
@@ -76,7 +77,9 @@ class CodeCache(NullCache):
                 stored = zlib.decompress(path.read_bytes())
                 if b"NRT_" in stored:  # it may call numba's runtime; all else that a compile loads is not needed
                     rtsys.initialize(context)
-                return CompileResult._rebuild(context, *pickle.loads(stored))
+                return CompileResult._rebuild(
+                    context.subtarget(_internal_codegen=code_generator()), *pickle.loads(stored)
+                )
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -4,9 +4,11 @@ By default each function that a kernel calls is optimised three times and turned
 it is inlined and all that is done again. Here only the kernel is.
 """
 
+import platform
+from functools import cache
 from typing import Any
 
-from numba.core import codegen, compiler, typed_passes, untyped_passes
+from numba.core import codegen, compiler, config, typed_passes, untyped_passes
 
 # For closures, `with`, array expressions and other things that need an allocator or that kernels do without.
 _IDLE_PASSES = (
@@ -19,6 +21,28 @@ _IDLE_PASSES = (
     typed_passes.NopythonRewrites,
     typed_passes.DumpParforDiagnostics,
 )
+
+
+class _NearCodegen(codegen.JITCPUCodegen):
+    """Lays code and its constants side by side, so that an instruction can name a constant. numba's code takes a
+    register and a load for each, and sets them all up before a loop: a sixth of the time of a filter's single row."""
+
+    def _init(self, module: Any) -> None:
+        usual, config.USE_LLVMLITE_MEMORY_MANAGER = config.USE_LLVMLITE_MEMORY_MANAGER, True
+        try:
+            super()._init(module)
+        finally:
+            config.USE_LLVMLITE_MEMORY_MANAGER = usual
+
+    def _customize_tm_options(self, options: dict[str, Any]) -> None:
+        super()._customize_tm_options(options)
+        options.update(reloc="pic", codemodel="small")
+
+
+@cache
+def code_generator() -> Any:
+    is_tested = (platform.system(), platform.machine()) == ("Linux", "x86_64")
+    return (_NearCodegen if is_tested else codegen.JITCPUCodegen)("streamfilter")
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):
@@ -51,7 +75,7 @@ class KernelCompiler(compiler.Compiler):
         return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = self._LIBRARY(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = self._LIBRARY(code_generator(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 

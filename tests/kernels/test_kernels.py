@@ -121,13 +121,14 @@ def test_new_parameter_values_compile_nothing():
     assert len(_run.signatures) == compiled
 
 
-def test_a_second_process_loads_the_compiled_code():
+def test_a_second_process_loads_the_compiled_code_and_not_the_compiler():
     sf.SCD(0.0, 0.9, 0.1).filter().update(1.0)
     program = (
-        "import streamfilter as sf; from streamfilter.filters.algorithms import _run as k;"
-        "sf.SCD(0, .5, .2).filter().update(1); print(len(k.stats.cache_hits), len(k.stats.cache_misses))"
+        "import sys, streamfilter as sf; from streamfilter.filters.algorithms import _run as k;"
+        "sf.SCD(0, .5, .2).filter().update(1); print(len(k.stats.cache_hits), len(k.stats.cache_misses));"
+        "print('numba.np.linalg' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["1", "0"]
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["1", "0", "False"]
 
 
 def test_filters_work_when_the_cache_has_nowhere_to_write(tmp_path):
