@@ -130,7 +130,7 @@ class Adaptive(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind", forb
 
 
 def _check_edges(edges: _Edges) -> None:
-    if len(edges) != sizes.RANGES or min(np.diff(edges)) <= 0:
+    if len(edges) != sizes.RANGES or list(edges) != sorted(set(edges)):
         raise InputError(f"edges must be {sizes.RANGES} rising whole numbers, not {list(edges)}")
 
 
@@ -141,13 +141,17 @@ def _first(shapes: sizes.Shapes, edges: _Edges, ns: np.ndarray) -> Learned:
 def _log_scale(ns: np.ndarray, offsets: np.ndarray) -> float:
     """A little above the mean, since small sizes have components of their own. One outlier cannot move it."""
     adjusted = ns * np.exp(-offsets)
-    return math.log(1.3 * np.minimum(adjusted, np.quantile(adjusted, 0.995)).mean() + 0.01)
+    return math.log(1.3 * np.minimum(adjusted, sizes.quantile(np.sort(adjusted), 0.995)).mean() + 0.01)
+
+
+def _on_grid(times: np.ndarray, step: int) -> float:
+    return np.count_nonzero(times // step * step == times) / len(times)  # numpy divides far sooner than it takes a rest
 
 
 def clock_resolution(waits: np.ndarray) -> float:
     """The coarsest power of ten, from a second to a nanosecond, of which nearly all durations are multiples."""
-    nanoseconds = np.rint(np.minimum(waits, 1e6) * 1e9)
-    return next(10.0**k / 1e9 for k in range(9, -1, -1) if np.mean(nanoseconds % 10**k == 0) >= _ON_THE_GRID)
+    nanoseconds = np.rint(np.minimum(waits, 1e6) * 1e9).astype(np.int64)
+    return next(10.0**k / 1e9 for k in range(9, -1, -1) if _on_grid(nanoseconds, 10**k) >= _ON_THE_GRID)
 
 
 class AdaptiveDurations(Adaptive, frozen=True, kw_only=True, tag="adaptive-durations"):
@@ -198,7 +202,7 @@ class AdaptiveTicks(Adaptive, frozen=True, kw_only=True, tag="adaptive-ticks"):
     def _guess(cls, sample: Any) -> Self:
         ns = np.abs(sample.values)
         level, edges = 2 * _log_scale(ns, sample.offsets / 2), sizes.choose_edges(ns)
-        between = np.minimum(sample.steps, np.quantile(sample.steps, 0.95)).mean()
+        between = np.minimum(sample.steps, sizes.quantile(np.sort(sample.steps), 0.95)).mean()
         start = cls(level=min(level, 40), phi=0.0, sigma=0.0, edges=edges, learned=_first(ticks.SHAPES, edges, ns))
         return start.having("sigma", 0.05 / math.sqrt(between))
 

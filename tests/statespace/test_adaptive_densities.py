@@ -43,10 +43,14 @@ def change_pmf(y, theta):
     return size_pmf(np.abs(y), np.exp(theta / 2), ((4, 2), (2, 2))) * np.select([y > 0, y < 0], [up, 1 - up], 1)
 
 
-def count_pmf(y, theta):
-    scaled = counts._SCALED[:, :2] * (np.sqrt(np.log1p(0.5**2)), 0.5)
+def count_laws(theta, dispersion):
+    scaled = counts._SCALED[:, :2] * (np.sqrt(np.log1p(dispersion**2)), dispersion)
     parts = [*scaled, counts._OUTLIERS[:2], counts._HALT[:2]]
-    laws = (stats.nbinom(d**-2, 1 / (1 + d * d * np.exp(theta + shift))) for shift, d in parts)
+    return [stats.nbinom(d**-2, 1 / (1 + d * d * np.exp(theta + shift))) for shift, d in parts]
+
+
+def count_pmf(y, theta, dispersion=0.5):
+    laws = count_laws(theta, dispersion)
     return sum(w * law.pmf(y) for w, law in zip(special.softmax(LOGITS[7:14]), laws, strict=True))
 
 
@@ -89,6 +93,51 @@ def test_a_row_is_what_quadrature_over_scipys_laws_gives(stream, method, toleran
         assert row.logscore == pytest.approx(np.log(law[at] / grain), abs=3 * tolerance)
         assert law[:at].sum() - 0.1 * tolerance <= row.pit <= law[: at + 1].sum() + 0.1 * tolerance
         assert row.state_mean == pytest.approx(joint[at] @ thetas / law[at], abs=3 * tolerance)
+
+
+Z = np.linspace(-8, 8, 161)
+SLOW = {"phi": 0.8, "sigma": 0.06}  # an sd of 0.1, at which the first round stands
+
+
+def slowly(function, level):
+    return function(level + 0.1 * Z) @ stats.norm.pdf(Z) * 0.1
+
+
+@pytest.mark.parametrize(
+    ("stream", "ys"),
+    [("durations", (0.01, 0.05, 0.31, 1.5, 4, 30, 1e3, 1e7)), ("ticks", (0, 1, -9, 70, -400, 1e5, -1e9))],
+)
+def test_log_scores_keep_five_digits_from_the_centre_to_the_far_tail(stream, ys):
+    model, pmf = replace(CASES[stream][0], **SLOW), CASES[stream][1]
+    for y in ys:
+        chance = slowly(lambda theta, y=y: pmf(np.float64(y), theta), model.level)
+        assert model.filter().update(y).logscore == pytest.approx(
+            np.log(chance / getattr(model, "resolution", 1)), abs=1e-5
+        )
+
+
+@pytest.mark.parametrize("steps", [3, 300, 3000, 30_000, 300_000, 1_000_000])
+def test_the_upper_tail_of_a_wait_keeps_its_digits(steps):
+    model = replace(CASES["durations"][0], level=0.0, **SLOW)
+
+    def at_least(n, theta):
+        waring, *others = size_laws(100 * np.exp(theta), ((2, 2), (2, 6)))
+        a = waring.args[2]  # scipy would find this tail as 1 minus a sum
+        tails = np.exp(special.betaln(a + n, 8) - special.betaln(a, 8)), *(law.sf(n - 1) for law in others)
+        return sum(w * tail for w, tail in zip(special.softmax(LOGITS), tails, strict=True))
+
+    longer, as_long = (slowly(lambda theta, n=n: at_least(n, theta), 0.0) for n in (steps, steps - 1))
+    assert longer * (1 - 1e-5) - 2e-15 <= 1 - model.filter().update(0.01 * steps).pit <= as_long * (1 + 1e-5) + 2e-15
+
+
+@pytest.mark.parametrize("dispersion", [0.001, 0.05, 1.2, 3.0])
+@pytest.mark.parametrize("y", [0, 1, 7, 41, 2000, 1_000_000])
+def test_counts_agree_with_scipy_at_any_size_and_dispersion(y, dispersion):
+    level = np.log(1.001 * y + 2)
+    row = replace(CASES["counts"][0], level=level, sigma=0.0, dispersion=dispersion).filter().update(y)
+    weights, laws = special.softmax(LOGITS[7:14]), count_laws(level, dispersion)
+    assert row.logscore == pytest.approx(np.log(count_pmf(y, level, dispersion)), abs=1e-5)
+    assert weights @ [law.cdf(y - 1) for law in laws] - 1e-6 <= row.pit <= weights @ [law.cdf(y) for law in laws] + 1e-6
 
 
 def market(stream, size=8000, scale=1.0, seed=1):

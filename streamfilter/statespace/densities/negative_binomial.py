@@ -12,7 +12,7 @@ from streamfilter.kernels.elementary import absolute, exp, log, log1p
 from streamfilter.kernels.jit import step
 from streamfilter.kernels.lanes import any_lane, at_most, double, filled, where
 from streamfilter.kernels.matrix import last, matrix
-from streamfilter.kernels.trace import Lanes, Matrix, Points
+from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
 from streamfilter.statespace.density import density
 
 _POISSON_SIZE = 1e30
@@ -35,22 +35,27 @@ def _log_rising_ratio(size: float, y: float) -> float:
     return (size + y - 0.5) * math.log1p(y / size) - y - y / (12.0 * size * (size + y))  # Stirling
 
 
+@traced
+def _fraction_term(a: Lanes, b: Lanes, x: Lanes, rest: Lanes, distance: Lanes, link: Lanes, m: float) -> Any:
+    odd, shared = a + (2.0 * m - 1.0), m * (b - m) * x
+    numerator = shared * ((a + (m - 1.0)) * x) * (a + b + (m - 1.0)) * (link * (odd + 2.0))
+    return numerator, (m * odd + shared) * (odd + 2.0) + (a + m) * odd * (distance + m * (1.0 + rest)), odd
+
+
 @step
 def _beta_fraction(a: Lanes, b: Lanes, x: Lanes, rest: Lanes) -> Lanes:
     """x^a·rest^b / (B(a, b)·Iₓ(a, b)) for rest = 1 − x and x ≤ a/(a + b). DiDonato and Morris (1992)."""
     distance = a * rest - b * x + 1.0
-    value = a * distance / (a + 1.0)
-    upper, lower = value, filled(value, 0.0)  # Lentz's two running ratios
+    # Each term is multiplied through by its denominators, which leaves one division a term of Lentz's five.
+    value, earlier, share, link = a * distance, filled(x, 1.0), filled(x, 0.0), filled(x, 1.0)
     for m in range(1, _MOST_FRACTION_TERMS):
-        odd = a + (2.0 * m - 1.0)
-        shared = m * (b - m) * x / odd
-        numerator = shared * (a + (m - 1.0)) * (a + b + (m - 1.0)) * x / odd
-        denominator = m + shared + (a + m) * (distance + m * (1.0 + rest)) / (odd + 2.0)
-        upper, lower = denominator + numerator / upper, 1.0 / (denominator + numerator * lower)
-        value = value * upper * lower
-        if not any_lane(absolute(upper * lower - 1.0) > 1e-11):
+        numerator, denominator, link = _fraction_term(a, b, x, rest, distance, link, float(m))
+        scale = 1.0 / (denominator + numerator * share)
+        last_value = value
+        value, earlier, share = (denominator * value + numerator * earlier) * scale, value * scale, scale
+        if not any_lane(absolute(value - last_value) > 1e-11 * absolute(value)):
             break
-    return value
+    return value / (a + 1.0)
 
 
 @density

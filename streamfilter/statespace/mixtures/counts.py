@@ -1,20 +1,22 @@
 """Counts as a mixture of negative binomials below, at and above exp(θ), which can be as skewed as real bins are."""
 
 import math
-from functools import reduce
+from functools import lru_cache, reduce
+from operator import mul
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from streamfilter.kernels.elementary import exp, log, log1p
+from streamfilter.kernels.elementary import exp, log, log1p, polynomial
 from streamfilter.kernels.jit import step
-from streamfilter.kernels.lanes import at_least, double, filled
+from streamfilter.kernels.lanes import at_least, double, filled, total
 from streamfilter.kernels.matrix import last, matrix
 from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
 from streamfilter.kernels.value import WIDTH
 from streamfilter.statespace.densities.negative_binomial import NegativeBinomial, size_of
 from streamfilter.statespace.density import density
 from streamfilter.statespace.mixtures import learning
+from streamfilter.statespace.mixtures.learning import row
 
 FEATURES = learning.FEATURES
 # Each component's log mean and dispersion, in units of the mixture's spread, and its prior log weight.
@@ -26,19 +28,31 @@ _RATES = learning.LearningRates(features=0.15, shifts=0.1, memory=0.02)
 
 
 class _Components(NamedTuple):
+    """A lane for each."""
+
     log_means: np.ndarray
     sizes: np.ndarray
     spreads: np.ndarray  # each mean over its size, in units of exp(θ)
     constants: np.ndarray  # of the log densities at the observation in hand
 
 
+@lru_cache(maxsize=16)
+def _components(dispersion: float) -> tuple[_Components, np.ndarray]:
+    """And their prior log weights."""
+    spread = math.sqrt(math.log1p(dispersion**2))  # of the log of a lognormal with this dispersion
+    spare = [(0.0, 1.0, 0.0)] * (WIDTH - COMPONENTS)
+    log_means, dispersions, prior = np.array([*_SCALED * (spread, dispersion, 1), _OUTLIERS, _HALT, *spare]).T.copy()
+    sizes, used = size_of(dispersions), np.arange(WIDTH) < COMPONENTS
+    return _Components(log_means, sizes, used * np.exp(log_means) / sizes, np.zeros(WIDTH)), prior[used]
+
+
 @traced
 def _log_density(mixture: Any, y: float, theta: Points) -> Lanes:
     memory, (log_means, sizes, spreads, constants) = mixture.memory, mixture.parts
-    log_scale, weights = double(last(theta)) + memory.read(learning.SHIFT), learning.row(memory, learning.WEIGHTS)
+    log_scale, weights = double(last(theta)) + memory.read(learning.SHIFT), row(memory, learning.WEIGHTS)
     scale = exp(log_scale)
     logs = [
-        (constants.read(j) + y * log_means.read(j)) - (y + sizes.read(j)) * log1p(scale * spreads.read(j))
+        (constants.read(j) + y * log_means.read(j)) - (y + sizes.read(j)) * log(1.0 + scale * spreads.read(j))
         for j in range(COMPONENTS)
     ]
     peak = reduce(at_least, logs)
@@ -54,12 +68,28 @@ def _component(mixture: Any, j: int, theta: Points) -> tuple[NegativeBinomial, P
     return NegativeBinomial(mixture.parts.sizes[j]), matrix((log_mean,))
 
 
-@step
-def _mean_factor(mixture: Any) -> float:
-    factor = 0.0
-    for j in range(len(mixture.parts.sizes)):
-        factor += mixture.memory[learning.WEIGHTS + j] * math.exp(mixture.parts.log_means[j])
-    return factor
+@traced
+def _moments(mixture: Any, theta: Points) -> tuple[Lanes, Lanes]:
+    weights, spreads = row(mixture.memory, learning.WEIGHTS), row(mixture.parts.spreads, 0)
+    scale, means = exp(double(last(theta)) + mixture.memory.read(learning.SHIFT)), spreads * row(mixture.parts.sizes, 0)
+    mean, square = total(weights * means), total(weights * means * (means + spreads))
+    return scale * mean, scale * (mean + scale * (square - mean * mean))
+
+
+@traced
+def _mean(mixture: Any, theta: Points) -> Lanes:
+    return _moments(mixture, theta)[0].to(last(theta).element)
+
+
+@traced
+def _set_constants(parts: Any, y: float) -> None:
+    """log(Γ(size + y) / (Γ(size)·size^y·y!)), by Stirling's series eight steps on. A spare lane's size of 1 gives y!."""
+    size = row(parts.sizes, 0)
+    start, end = size + 8.0, size + 8.0 + y
+    steps = reduce(mul, (size + k for k in range(8))) / reduce(mul, (size + y + k for k in range(8)))
+    series = [polynomial(x * x, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)) * x for x in (1.0 / start, 1.0 / end)]
+    ratios = (end - 0.5) * log1p(y / start) + y * (log(start / size) - 1.0) + (series[1] - series[0]) + log(steps)
+    parts.constants.write(0, ratios - ratios.lane(COMPONENTS))
 
 
 @traced
@@ -69,7 +99,7 @@ def _ready(memory: Any) -> None:
 
 @traced
 def _responsibilities(memory: Any, posterior: Lanes) -> Lanes:
-    return learning.row(memory, learning.WEIGHTS) * learning.part_ratios(memory, COMPONENTS, posterior)[0]
+    return row(memory, learning.WEIGHTS) * learning.part_ratios(memory, COMPONENTS, posterior)[0]
 
 
 @traced
@@ -85,45 +115,34 @@ class MixedCounts(NamedTuple):
 
     @classmethod
     def of(cls, dispersion: float, typical: float) -> Self:
-        spread = math.sqrt(math.log1p(dispersion**2))  # of the log of a lognormal with this dispersion
-        log_means, dispersions, prior = np.vstack((_SCALED * (spread, dispersion, 1), _OUTLIERS, _HALT)).T.copy()
-        sizes = size_of(dispersions)
-        parts = _Components(log_means, sizes, np.exp(log_means) / sizes, np.zeros(len(prior)))
+        parts, prior = _components(dispersion)
         memory = learning.start_memory(0, prior, typical)
         memory[learning.COEFFICIENTS + WIDTH * FEATURES.index("smallest") + COMPONENTS - 1] = _HALT_GOES_ON
-        return cls(dispersion, parts, memory)
+        return cls(dispersion, parts._replace(constants=np.zeros(WIDTH)), memory)
 
     def ready(self, steps: int) -> None:
         _ready(self.memory)
 
     def prepare(self, y: float) -> float:
-        for j in range(len(self.parts.sizes)):
-            self.parts.constants[j] = NegativeBinomial(self.parts.sizes[j]).prepare(y)[1]
+        _set_constants(self.parts, y)
         return y
 
     def log_density(self, seen: float, theta: Points) -> Lanes:
         return _log_density(self, seen, theta)
 
     def below(self, seen: float, theta: Points) -> Lanes:
-        below = filled(double(last(theta)), 0.0)
-        for j in range(len(self.parts.sizes)):
+        below, weights = filled(double(last(theta)), 0.0), 0.0
+        for j in range(COMPONENTS):
             law, centre = _component(self, j, theta)
-            below = below + law.below((seen, self.parts.constants[j]), centre) * self.memory[learning.WEIGHTS + j]
-        return below * (1.0 / self.memory[learning.WEIGHTS :][:COMPONENTS].sum())
+            weight = self.memory[learning.WEIGHTS + j]
+            below, weights = below + law.below((seen, self.parts.constants[j]), centre) * weight, weights + weight
+        return below * (1.0 / weights)
 
     def moments(self, theta: Points) -> tuple[Lanes, Lanes]:
-        scale, squares = exp(double(last(theta)) + self.memory[learning.SHIFT]), 0.0
-        for j in range(len(self.parts.sizes)):
-            squares += (
-                self.memory[learning.WEIGHTS + j]
-                * math.exp(2 * self.parts.log_means[j])
-                * (1 + 1 / self.parts.sizes[j])
-            )
-        factor = _mean_factor(self)
-        return scale * factor, scale * (factor + scale * (squares - factor * factor))
+        return _moments(self, theta)
 
     def gauges(self, theta: Points) -> Matrix:
-        return matrix((exp(last(theta) + self.memory[learning.SHIFT]) * _mean_factor(self),))
+        return matrix((_mean(self, theta),))
 
     def grain(self) -> float:
         return 1.0

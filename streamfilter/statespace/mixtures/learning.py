@@ -5,6 +5,7 @@ each observation every coefficient takes a small step along the gradient of that
 lives in one array, the density's `memory`, in rows of 16 numbers.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
@@ -44,12 +45,13 @@ class LearningRates(NamedTuple):
 
 def start_memory(own_rows: int, prior: np.ndarray, typical_size: float) -> np.ndarray:
     memory = np.zeros(OWN_ROWS + WIDTH * own_rows)
-    for start in (_PRIOR, COEFFICIENTS):
-        memory[start : start + WIDTH] = np.pad(prior, (0, WIDTH - len(prior)), constant_values=UNUSED)
+    memory[_PRIOR : _PRIOR + WIDTH] = UNUSED
+    memory[_PRIOR : _PRIOR + len(prior)] = prior
+    memory[COEFFICIENTS : COEFFICIENTS + WIDTH] = memory[_PRIOR : _PRIOR + WIDTH]
     memory[_NOISE : _NOISE + WIDTH] = 0.02
-    memory[[VALUES, LOG_VARIANCE]] = 1.0
-    memory[[_FAST_SIZE, SLOW_SIZE]] = typical_size + 1
-    memory[LOG_MEAN] = np.log1p(typical_size)
+    memory[VALUES] = memory[LOG_VARIANCE] = 1.0
+    memory[_FAST_SIZE] = memory[SLOW_SIZE] = typical_size + 1
+    memory[LOG_MEAN] = math.log1p(typical_size)
     return memory
 
 

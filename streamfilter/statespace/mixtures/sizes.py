@@ -43,11 +43,17 @@ class Shapes(NamedTuple):
         return np.array([-5.5, *self.log_weights, -3.0, *[-2.5] * RANGES])
 
 
+def quantile(ordered: np.ndarray, share: float) -> float:
+    """Of sorted numbers. numpy's takes longer than filtering hundreds of rows."""
+    below, part = divmod(share * (len(ordered) - 1), 1)
+    return float(ordered[int(below)] + part * (ordered[int(below) + (part > 0)] - ordered[int(below)]))
+
+
 def choose_edges(sizes: np.ndarray) -> tuple[int, ...]:
     """Where the ranges end. They cover the smallest size and the smaller half of the others, spaced partly by share
     and partly by ratio."""
     ordered = np.sort(sizes + 1)
-    low, top = np.quantile(ordered, (0.02, min(0.5 + 0.5 * np.mean(ordered == ordered[0]), 0.9)))
+    low, top = quantile(ordered, 0.02), quantile(ordered, min(0.5 + 0.5 * np.mean(ordered == ordered[0]), 0.9))
     ends = np.unique(np.geomspace(min(low, top / RANGES + 0.9), max(top, RANGES), 400).round())
     shares = ordered.searchsorted(ends, "right")
     progress = 0.6 * shares / shares[-1] + 0.4 * np.log(2 * ends / ends[0]) / np.log(2 * ends[-1] / ends[0])
@@ -63,17 +69,17 @@ def _around_favourites(edges: np.ndarray, sizes: np.ndarray) -> tuple[int, ...]:
     """A size that keeps coming, such as one venue's coarser clock step, takes the nearest edges to itself."""
     values, counts = np.unique(sizes[sizes < edges[-1]], return_counts=True)
     favourites = values[(counts > _FAVOURED * len(sizes)) & (counts > 2 * np.append(counts[1:], 0))]
-    kept, free = set(favourites[favourites > 0]) | set(favourites + 1), list(edges)
+    kept, free = {*favourites[favourites > 0], *favourites + 1}, edges.tolist()
     wanted = sorted(kept, key=lambda edge: (edge not in edges, edge))[:RANGES]
     for edge in wanted:
-        free.remove(min(free, key=lambda other: abs(np.log(other / edge))))
+        free.remove(min(free, key=lambda other: abs(math.log(other / edge))))
     return tuple(sorted(int(edge) for edge in (*wanted, *free)))
 
 
 def first_weights(shapes: Shapes, edges: tuple[int, ...], sizes: np.ndarray) -> tuple[float, ...]:
     """In logs. A range that is all but empty starts so: learning would take long to empty it."""
     unseen = 0.1 * np.minimum((sizes.max() + 1) / np.array(edges), 1.0) ** 3  # or they would inflate a tiny variance
-    shares = (np.histogram(sizes, np.array((0, *edges)) - 0.5)[0] + unseen) / len(sizes)
+    shares = (np.diff(np.sort(sizes).searchsorted(np.array((0, *edges)) - 0.5)) + unseen) / len(sizes)
     return tuple(np.minimum(shapes.prior(), np.log(np.append(np.ones(WIDTH - RANGES), shares))).round(3).tolist())
 
 
