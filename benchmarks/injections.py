@@ -23,6 +23,8 @@ from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.core.trades import REGULAR, Trades
 from streamfilter.engine.engine import Engine
+from streamfilter.market.market import Market
+from streamfilter.market.tape import STREAMS
 from streamfilter.storage.ticks.reader import Reading
 from streamfilter.storage.ticks.source import Source
 
@@ -45,22 +47,27 @@ def kept_trades(name):
     with tempfile.TemporaryDirectory() as scratch:
         path, *flags = real_files.arguments(name, Path(scratch))
         settings = Settings(exchange=flags[1] if flags else None)
-        engine, batches = Engine(settings), list(Source([Path(path)], Reading()).batches())
-    list(engine.market.read_all(batches))
-    symbol, tape = max(engine.market.tapes.items(), key=lambda pair: pair[1].trades)
+        market, batches = Market(settings), list(Source([Path(path)], Reading()).batches())
+    list(market.read_all(batches))
+    symbol = market.symbols[market.tapes["trades"].argmax()]
     regular = (batch if batch.kind is None else batch[batch.kind == REGULAR] for batch in batches)
     own = [batch[np.array(batch.names)[batch.symbol] == symbol] for batch in regular]
     time, price = (np.concatenate([getattr(batch, column) for batch in own]) for column in ("time", "price"))
-    return time, price, replace(settings, ticks={None: tape.tick}), tape.calendar
+    return (
+        time,
+        price,
+        replace(settings, ticks={None: market.tick_of(symbol, or_guess=True)}),
+        market.calendar_of(symbol),
+    )
 
 
 def replayed(time, price, settings, calendar):
-    engine = Engine(settings)
+    engine = Engine.of(settings)
     trades = Trades.of_one("X", time, price, np.ones(len(time)), calendar)
-    blocks = [block for blocks in engine.process_all([trades]) for block in blocks]
+    records = np.concatenate([rows.records for rows in engine.run([trades])])
 
     def column(stream, name):
-        return np.concatenate([block.columns[name] for block in blocks if block.stream == stream])
+        return records[name][records["stream"] == STREAMS.index(stream)]
 
     rows = {stream: (column(stream, "time"), column(stream, "value")) for stream in ("durations", "ticks")}
     events = engine.take_events()

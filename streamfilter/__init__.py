@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from streamfilter.api import read, replay
     from streamfilter.core.errors import InputError
+    from streamfilter.engine.engine import Engine
     from streamfilter.models.counts.eigen import EigenFactors
     from streamfilter.models.counts.factor import FactorCounts
     from streamfilter.models.counts.single import Counts
@@ -22,6 +23,7 @@ __all__ = [
     "Counts",
     "Cox",
     "EigenFactors",
+    "Engine",
     "FactorCounts",
     "InputError",
     "PanelSkellam",
@@ -44,6 +46,7 @@ _HOMES = {
     "EigenFactors": "models.counts.eigen",
     "Skellam": "models.ticks.skellam",
     "PanelSkellam": "models.ticks.panel_skellam",
+    "Engine": "engine.engine",
     "InputError": "core.errors",
     "read": "api",
     "replay": "api",

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, overload
 
 import msgspec
 import numpy as np
@@ -14,12 +14,9 @@ from streamfilter.core import options
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
 from streamfilter.core.trades import CALENDARS_KEY, NO_ID, Trades
-from streamfilter.engine.engine import Block
-from streamfilter.history.played import Played
-from streamfilter.history.replay import replay_of
+from streamfilter.engine.rows import TIME, Tables
+from streamfilter.history.replay import Run, replay_of
 from streamfilter.market.market import Market
-from streamfilter.market.observe import STREAMS
-from streamfilter.storage.row_writer import TIME, as_table, events_table, schema_of
 from streamfilter.storage.ticks.doubts import doubts
 from streamfilter.storage.ticks.reader import take_reading
 from streamfilter.storage.ticks.source import Source
@@ -37,28 +34,6 @@ _TRADES = pa.schema(
 _SIDES = pa.array([None, "buy", "sell"], pa.string())
 
 
-class Replayed(tuple[pa.Table, pa.Table, pa.Table]):
-    """The three row tables, by position, by attribute or by name. It also has `events`, and the `summary` of --json."""
-
-    durations: pa.Table
-    ticks: pa.Table
-    counts: pa.Table
-    events: pa.Table
-    summary: dict[str, Any]
-
-    @classmethod
-    def _of(cls, tables: dict[str, pa.Table], events: pa.Table, summary: dict[str, Any]) -> Self:
-        replayed = cls(tables[stream] for stream in STREAMS)
-        vars(replayed).update(tables, events=events, summary=summary)
-        return replayed
-
-    def __getitem__(self, key: Any) -> Any:
-        return vars(self)[key] if isinstance(key, str) else super().__getitem__(key)
-
-    def __repr__(self) -> str:
-        return f"Replayed({', '.join(f'{len(self[name]):,} {name}' for name in (*STREAMS, 'events'))})"
-
-
 def read(source: Any, **choices: Any) -> pa.Table:
     """The trades that `replay` would keep, in time order: time, symbol, price, size, side and id.
 
@@ -70,32 +45,40 @@ def read(source: Any, **choices: Any) -> pa.Table:
 
     def collect(batches: Iterator[Trades]) -> pa.Table:
         market = Market(settings)
-        table = pa.Table.from_batches([_as_batch(kept) for batch in batches for kept in market.kept(batch)], _TRADES)
-        calendars = {symbol: tape.calendar for symbol, tape in market.tapes.items()}
+        table = pa.Table.from_batches([_as_batch(market.kept(batch)) for batch in batches], _TRADES)
+        calendars = dict(zip(market.symbols, market.calendars, strict=True))
         _warn(market.account() | files.account())
         return table.replace_schema_metadata({CALENDARS_KEY: msgspec.json.encode(calendars)})
 
     return files.run(collect)
 
 
-def replay(source: Any, **choices: Any) -> Replayed:
+@overload
+def replay(source: Any, *, batches: Literal[False] = False, **choices: Any) -> Tables: ...
+@overload
+def replay(source: Any, *, batches: Literal[True], **choices: Any) -> Iterator[Tables]: ...
+def replay(source: Any, *, batches: bool = False, **choices: Any) -> Tables | Iterator[Tables]:
     """The rows of durations, ticks and counts. `source` is as for `read`, or a daemon's state folder, and the keywords
-    are the options of `streamfilter replay`."""
+    are the options of `streamfilter replay`.
+
+    With `batches` it yields them a part at a time, in bounded memory. The last part has the events and the summary.
+    """
     given = set(chosen := options.parse_keywords(choices, options.REPLAY))
     params, reading = chosen.pop("params", None), take_reading(chosen)
+    replayer = replay_of(_paths_or_table(source), params, chosen, given, reading, warnings.warn)
 
-    def collect(played: Played) -> Replayed:
-        parts = {stream: [schema_of(stream, played.uses_factors).empty_table()] for stream in STREAMS}
-        for blocks in played.blocks():
-            for stream, tables in parts.items():
-                own: list[Block] = [block for block in blocks if block.stream == stream]
-                tables += [as_table(stream, own)] if own else []
-        _warn(summary := played.account())
-        return Replayed._of(
-            {name: pa.concat_tables(x) for name, x in parts.items()}, events_table(played.events), summary
-        )
+    def the_rest(run: Run) -> Tables:
+        tables = Tables._of(run.rows, lambda: run.engine().take_events(), run.uses_factors)
+        tables.summary = run.account()
+        _warn(tables.summary)
+        return tables
 
-    return replay_of(_paths_or_table(source), params, chosen, given, reading, warnings.warn).run(collect)
+    def in_parts() -> Iterator[Tables]:
+        with replayer.started() as run:
+            yield from (Tables._of([rows], list, run.uses_factors) for rows in run.rows if len(rows.records))
+            yield the_rest(run)
+
+    return in_parts() if batches else replayer.run(the_rest)
 
 
 def _paths_or_table(source: Any) -> list[Path] | pa.Table:

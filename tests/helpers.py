@@ -11,7 +11,7 @@ from streamfilter.cli import main
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import SECOND
 from streamfilter.core.trades import NO_ID, Trades
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import OBSERVATION, STREAMS
 
 COMMAND = str(Path(sys.executable).with_name("streamfilter"))
 REPLAY_DATA = Path(__file__).parents[1] / "replay_data"
@@ -53,3 +53,14 @@ def trades_at(seconds, prices=100.0, sizes=1.0, ids=NO_ID, calendar=None):
         for x, kind in ((prices, float), (sizes, float), (ids, np.int64))
     )
     return Trades(["X"], np.zeros(len(times), np.int32), times, *columns, calendar or Calendar())
+
+
+def feed(engine, trades):
+    """Gives the rows."""
+    return list(engine.feed(engine.market.inputs(trades)))
+
+
+def observed(parts, stream=None):
+    """A market's observations in one array, of one stream or all."""
+    found = np.concatenate([np.empty(0, OBSERVATION), *(part.copy() for part in parts)])
+    return found[found["stream"] == STREAMS.index(stream) if stream else found["stream"] >= 0]

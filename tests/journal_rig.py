@@ -10,6 +10,7 @@ from helpers import MIDNIGHT
 from streamfilter.batch.trial import refit_factors, refit_stream
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import HOUR, SECOND
+from streamfilter.market.tape import CLOCK
 from streamfilter.models.parameters import FACTORS, Parameters
 from streamfilter.storage.journal.entries import Dropped, Fills, Fit, Listing, Mark, Outage, Release, Setup
 from streamfilter.storage.journal.folder import StateFolder
@@ -39,16 +40,17 @@ class Rows:
         self._parts = defaultdict(list)
 
     def add(self, found):
-        for symbol, stream, columns in (block for blocks in found for block in blocks):
-            for name in columns.keys() - {"trade", "offset"}:
-                self._parts[symbol, stream, name].append(columns[name])
+        for row in (row for rows in found for row in rows.dicts(factors=bool(rows.parts))):
+            symbol, stream = row.pop("symbol"), row.pop("stream")
+            for name, value in row.items():
+                self._parts[symbol, stream, name].append(value)
 
     def columns(self):
-        return {key: np.concatenate(parts) for key, parts in self._parts.items()}
+        return {key: np.array(parts) for key, parts in self._parts.items()}
 
 
 def bits(column):
-    return column.tolist() if column.dtype == object else column.tobytes()
+    return column.tolist() if column.dtype.kind in "OU" else column.tobytes()
 
 
 class Life:
@@ -70,21 +72,24 @@ class Life:
 
     def commit(self, entry):
         self._log.append([entry])
-        self.rows.add(self.player.apply(entry))
-        self.events += self.player.new_events()
+        self.rows.add(self.player.apply([entry]))
+        self.events += self.player.engine.take_events()
 
     def live(self, trades, seed):
         """In small batches, with marks, an outage, and fits that arrive some time after they were asked for."""
-        rng, done = np.random.default_rng(seed), 0
+        rng, done, engine = np.random.default_rng(seed), 0, self.player.engine
         while done < len(trades):
             batch = trades[done : done + rng.integers(1, 12)]
             done += len(batch)
             self.commit(Fills(batch))
             for symbol in WAITS:
                 mark = Mark(symbol, batch[-1][1] - SECOND // 2, batch[-1][1] - SECOND)
-                if self._every_mark or self.player.engine.is_due(symbol, mark.time, mark.heard_until):
+                if (
+                    self._every_mark
+                    or engine.due(engine.market.signals(CLOCK, [symbol], mark.time, mark.heard_until))[0]
+                ):
                     self.commit(mark)
-            if self.player.engine.can_release():
+            if engine.factors and engine.factors.is_due():
                 self.commit(Release())
             if (chance := rng.random()) < 0.002:
                 self.commit(Outage(["CALM"]))
@@ -94,7 +99,7 @@ class Life:
 
     def _fit(self, key, now):
         engine = self.player.engine
-        past = copy.deepcopy(engine.factors.history if key == FACTORS else engine.streams[key].history)
+        past = copy.deepcopy(engine.past_of(key))
         if key == FACTORS:
             tick, verdict = None, refit_factors(past, engine.parameters_of(*key))
         else:

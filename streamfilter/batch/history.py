@@ -4,127 +4,176 @@ Once the observations exceed the capacity, every other block of them is forgotte
 whole past evenly, and the likelihood treats the holes exactly, as missing data.
 """
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import SECOND
-from streamfilter.core.snapshots import Saved, Tree
-from streamfilter.market.observe import OBSERVATION
+from streamfilter.core.snapshots import Tree
+from streamfilter.core.trades import Trades
+from streamfilter.kernels.blocks import array_at
+from streamfilter.kernels.jit import kernel, step
+from streamfilter.market.market import Market, by_stream
+from streamfilter.market.panel import Panel
 from streamfilter.market.season import SeasonTally
-from streamfilter.market.tape import Observations
+from streamfilter.market.tape import COUNTS, STREAMS
 from streamfilter.statespace.sample import Sample
 from streamfilter.statespace.season import Season
 
 _BLOCKS = 16
 RECENT = 500  # enough for a new filter to forget where it started
-_FILED_AT_ONCE = 64  # observations; filing one costs as much
-_VALUE, _STEPS, _PHASE, _WEEKDAY, _DAY = range(5)  # steps so far; the day's open in seconds
+_VALUE, _STEPS, _PHASE, _WEEKDAY, _DAY = range(5)  # steps so far; the day's open in seconds, which only `recent` has
+
+_PAST = np.dtype(
+    [(name, "i8") for name in ("count", "steps", "capacity", "stride", "kept_rows", "recent_rows", "most_recent")]
+    + [(name, "i8") for name in ("squares", "cell", "cells")]  # for the season: whether it is of the squares
+    + [(name, "i8") for name in ("kept", "recent", "edges", "sums")]  # addresses
+)
 
 
-class History(Saved):
-    _SAVED = ("count", "_capacity", "_stride", "_blocks", "_recent", "_tally")
+@step
+def remember(address: int, seen: Any) -> None:
+    """Add an observation to the History at this address, which has been prepared for it."""
+    past = array_at(address, 1, _PAST)[0]
+    count, size, row = past.count, past.capacity // _BLOCKS, 5 * (past.count % past.most_recent)
+    past.count, past.steps, past.recent_rows = count + 1, past.steps + seen.steps, past.recent_rows + 1
+    recent = array_at(past.recent + 8 * row, 5, np.float64)
+    recent[_VALUE], recent[_STEPS], recent[_PHASE] = seen.value, past.steps, seen.phase
+    recent[_WEEKDAY], recent[_DAY] = seen.weekday, seen.day // SECOND
+    if not size:
+        return
+    edges, sums = array_at(past.edges, past.cells + 1, np.float64), array_at(past.sums, 2 * past.cells, np.float64)
+    while past.cell < past.cells - 1 and seen.phase >= edges[past.cell + 1]:
+        past.cell += 1
+    while past.cell and seen.phase < edges[past.cell]:
+        past.cell -= 1
+    sums[past.cell] += seen.value * seen.value if past.squares else seen.value
+    sums[past.cells + past.cell] += 1.0
+    kept, words = array_at(past.kept, _DAY * past.capacity, np.float64), _DAY * size
+    if count == past.capacity * past.stride:
+        past.stride, past.kept_rows = 2 * past.stride, past.capacity // 2
+        for i in range(words, _DAY * past.kept_rows):
+            kept[i] = kept[i + i // words * words]
+    if not count // size & (past.stride - 1):
+        for column in range(_DAY):
+            kept[_DAY * past.kept_rows + column] = recent[column]
+        past.kept_rows += 1
 
+
+@kernel
+def _remember_all(address: int, observations: np.ndarray) -> None:
+    for i in range(len(observations)):
+        remember(address, observations[i])
+
+
+class History:
     def __init__(
         self, stream: str, calendar: Calendar, capacity: int, tick: float | None, recent: int = RECENT
     ) -> None:
         """With no capacity, only the recent observations are kept."""
-        self.count, self.tick, self.stream = 0, tick, stream
-        self._calendar, self._tally = calendar, SeasonTally(calendar, stream)
-        self._capacity, self._stride, self._most_recent = capacity, 1, recent
-        self._blocks: dict[int, np.ndarray] = {}  # by number
-        self._recent = np.empty((0, 5))
-        self._new_rows, self._new_phases, self._new_day = bytearray(), bytearray(), 0  # not filed yet
+        self.stream, self.tick, self.day, self._calendar = stream, tick, 0, calendar
+        self._tally, self._kept = SeasonTally(calendar, stream), np.empty((0, _DAY))
+        self._recent, edges = np.empty((recent, 5)), self._tally.edges
+        # A tick change's square, like a duration or a count itself, has a mean proportional to exp(θ).
+        fields = 0, 0, capacity, 1, 0, 0, recent, stream == "ticks", 0, len(edges) - 1
+        self._record = np.array([(*fields, 0, self._recent.ctypes.data, edges.ctypes.data, 0)], _PAST)
+        self._past, self.address = self._record[0], self._record.ctypes.data
 
-    def add(self, observations: Observations) -> None:
-        if observations.day != self._new_day or len(observations.rows) >= _FILED_AT_ONCE:
-            self._file_new()
-        self.count, self._new_day = self.count + len(observations.rows), observations.day
-        if len(observations.rows) >= _FILED_AT_ONCE:
-            return self._file(observations.rows, observations.phase)
-        self._new_rows += observations.rows.tobytes()
-        self._new_phases += observations.phase.tobytes()
-        if len(self._new_rows) >= _FILED_AT_ONCE * OBSERVATION.itemsize:
-            self._file_new()
+    @property
+    def count(self) -> int:
+        return int(self._past["count"])
+
+    def prepare(self, day: int, more: int) -> None:
+        """For so many more observations of the session that opens at `day`."""
+        self.day, past = day, self._past
+        if capacity := int(past["capacity"]):
+            past["sums"] = self._tally.table_of(day).ctypes.data
+            if len(self._kept) < (needed := min(self.count + more, capacity)):
+                self._keep(self._kept_rows(), min(max(needed, 2 * len(self._kept)), capacity))
+
+    def add(self, observations: np.ndarray) -> None:
+        for part in np.split(observations, np.flatnonzero(np.diff(observations["day"])) + 1):
+            self.prepare(part["day"].item(0), len(part))
+            _remember_all(self.address, part)
 
     def keep_only_recent(self) -> None:
-        self._capacity, self._blocks, self._tally = 0, {}, SeasonTally(self._calendar, self.stream)
+        self._past["capacity"], self._tally = 0, SeasonTally(self._calendar, self.stream)
+        self._keep(self._kept[:0], 0)
 
     def season(self) -> Season:
-        self._file_new()
         return self._tally.estimate()
 
     def sample(self, season: Season) -> Sample:
-        return self._as_sample(self._kept(), season)
+        return self._as_sample(self._kept_rows(), season)
 
     def recent(self, season: Season) -> Sample:
-        self._file_new()
-        return self._as_sample(self._recent, season)
+        return self._as_sample(self._recent_rows(), season)
 
     def hold_out(self) -> np.ndarray:
         """Forgets the recent observations, or the last quarter if that is less, and gives them for `followed_by`."""
-        self._file_new()
-        held = self._recent[-max(self.count // 4, 1) :]
-        for block in self._blocks.values():
-            block[block[:, _STEPS] >= held[0, _STEPS]] = np.nan
+        held = self._recent_rows()[-max(self.count // 4, 1) :]
+        self._past["kept_rows"] = self._kept_rows()[:, _STEPS].searchsorted(held[0, _STEPS])
         for day in np.unique(held[:, _DAY]):
             own = held[held[:, _DAY] == day]
-            self._tally.remove(int(day) * SECOND, own[:, _PHASE], self._amounts(own[:, _VALUE]))
+            self._tally.remove(int(day) * SECOND, own[:, _PHASE], own[:, _VALUE] ** (1 + self._past["squares"]))
         return held
 
     def followed_by(self, held: np.ndarray, season: Season) -> Sample:
-        return self._as_sample(np.concatenate((self._kept(), held[:, :_DAY])), season)
+        return self._as_sample(np.concatenate((self._kept_rows(), held[:, :_DAY])), season)
 
     def snapshot(self) -> Tree:
-        self._file_new()
-        return super().snapshot()
+        numbers = {name: int(self._past[name]) for name in ("count", "capacity", "stride")}
+        return numbers | {"kept": self._kept_rows(), "recent": self._recent_rows(), "tally": self._tally.snapshot()}
 
-    def _amounts(self, values: np.ndarray) -> np.ndarray:
-        """A tick change's square, like a duration or a count itself, has a mean proportional to exp(θ)."""
-        return values**2 if self.stream == "ticks" else values
+    def restore(self, tree: Tree) -> None:
+        past, recent = self._past, tree["recent"][-len(self._recent) :]
+        past["count"], past["capacity"], past["stride"] = tree["count"], tree["capacity"], tree["stride"]
+        self._keep(tree["kept"], len(tree["kept"]))
+        self._tally.restore(tree["tally"])
+        if len(recent):
+            past["steps"], past["recent_rows"], self.day = (
+                recent[-1, _STEPS],
+                len(recent),
+                int(recent[-1, _DAY]) * SECOND,
+            )
+            self._recent[np.arange(self.count - len(recent), self.count) % len(self._recent)] = recent
 
-    def _file_new(self) -> None:
-        if self._new_rows:
-            rows, phase = np.frombuffer(self._new_rows, OBSERVATION), np.frombuffer(self._new_phases)
-            self._new_rows, self._new_phases = bytearray(), bytearray()
-            self._file(rows, phase)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return History, (self.stream, self._calendar, 0, self.tick, len(self._recent)), self.snapshot()
 
-    def _file(self, observed: np.ndarray, phase: np.ndarray) -> None:
-        values, day = observed["value"], self._new_day
-        steps = observed["steps"].cumsum() + (self._recent[-1, _STEPS] if len(self._recent) else 0)
-        of_day = self._calendar.weekday(day), day // SECOND
+    __setstate__ = restore
 
-        def rows(part: slice) -> np.ndarray:
-            table = np.empty((len(steps[part]), 5))
-            table[:, _VALUE], table[:, _STEPS], table[:, _PHASE] = values[part], steps[part], phase[part]
-            table[:, _WEEKDAY:] = of_day
-            return table
+    def _keep(self, rows: np.ndarray, room: int) -> None:
+        self._kept = np.empty((room, _DAY))
+        self._kept[: len(rows)], self._past["kept_rows"], self._past["kept"] = rows, len(rows), self._kept.ctypes.data
 
-        latest = rows(slice(-self._most_recent, None))
-        self._recent = np.concatenate(
-            (self._recent[max(len(self._recent) + len(latest) - self._most_recent, 0) :], latest)
-        )
-        if not self._capacity:
-            return
-        self._tally.add(day, phase, self._amounts(values))
-        done, size = 0, self._capacity // _BLOCKS
-        while done < len(values):
-            number, used = divmod(self.count - len(values) + done, size)
-            if number == _BLOCKS * self._stride:
-                self._stride *= 2
-                self._blocks = {n: block for n, block in self._blocks.items() if n % self._stride == 0}
-            taken = min(size * (-number % self._stride or 1) - used, len(values) - done)
-            if number % self._stride == 0:
-                if not used:
-                    self._blocks[number] = np.full((size, _DAY), np.nan)
-                self._blocks[number][used : used + taken] = rows(slice(done, done + taken))[:, :_DAY]
-            done += taken
+    def _kept_rows(self) -> np.ndarray:
+        return self._kept[: self._past["kept_rows"]]
 
-    def _kept(self) -> np.ndarray:
-        self._file_new()
-        rows = np.concatenate(list(self._blocks.values()))
-        return rows[~np.isnan(rows[:, _VALUE])]
+    def _recent_rows(self) -> np.ndarray:
+        rows = min(self._past["recent_rows"], len(self._recent))
+        return self._recent[np.arange(self.count - rows, self.count) % len(self._recent)]
 
     def _as_sample(self, rows: np.ndarray, season: Season) -> Sample:
         steps = np.diff(rows[:, _STEPS], prepend=rows[0, _STEPS] - 1).astype(np.int64)
         shifts = season.offsets(self._calendar, rows[:, _PHASE], rows[:, _WEEKDAY].astype(int))
         return Sample(rows[:, _VALUE].copy(), steps, shifts)
+
+
+def histories_of(
+    market: Market, batches: Iterable[Trades], recent: int = 1, panel: Panel | None = None, capacity: int = 2**16
+) -> dict[tuple[str, str], History]:
+    """By symbol and stream. A new tick size starts its stream afresh."""
+    histories: dict[tuple[str, str], History] = {}
+    for observations in market.read_all(batches):
+        for slot, stream, own in by_stream(observations):
+            key, ticks = (market.symbols[slot], STREAMS[stream]), own["tick"]
+            start, tick = max(np.flatnonzero(np.diff(ticks)) + 1, default=0), ticks.item(-1) or None
+            if start or key not in histories or histories[key].tick != tick:
+                histories[key] = History(key[1], market.calendars[slot], capacity, tick, recent)
+            histories[key].add(own[start:])
+        if panel:
+            panel.add(observations[observations["stream"] == COUNTS])
+    return histories

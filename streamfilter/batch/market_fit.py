@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 from streamfilter.batch.fit_result import FitResult, attempt, fit_stream
 from streamfilter.batch.fitter import Fitter
-from streamfilter.batch.history import History
+from streamfilter.batch.history import History, histories_of
 from streamfilter.batch.panel_history import as_sample, fittable
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import MOST_SECTORS
@@ -16,34 +16,18 @@ from streamfilter.core.workers import run_all
 from streamfilter.inference.estimator import Estimator
 from streamfilter.inference.smoothers.factor import stored_per_step
 from streamfilter.market.market import Market
-from streamfilter.market.observe import STREAMS
 from streamfilter.market.panel import Panel, stacked
+from streamfilter.market.tape import STREAMS
 from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.models.counts.factor_fit import fit_factors, found_sectors
 from streamfilter.models.counts.factor_surface import Form
 from streamfilter.models.parameters import FACTORS, FactorParameters, Parameters, StreamParameters, SymbolParameters
 from streamfilter.statespace.season import Season
 
-CAPACITY = 2**16  # observations of a stream that enter its likelihood
 _PANEL_BINS, _PANEL_MEMORY = 2**13, 2**27  # the latest bins, or fewer to fit into this many numbers
 _WORTH_WORKERS = 60_000  # observations in all; fewer are fitted before workers could start
 _OVERHEAD = 2000  # what any fit costs, in observations
 _Job: TypeAlias = tuple[Callable[[], FitResult], int]  # and its cost
-
-
-def histories_of(
-    market: Market, batches: Iterable[Trades], recent: int = 1, panel: Panel | None = None
-) -> dict[tuple[str, str], History]:
-    """By symbol and stream."""
-    histories: dict[tuple[str, str], History] = {}
-    for symbol, observations in market.read_all(batches):
-        key = symbol, observations.stream
-        if key not in histories or histories[key].tick != observations.tick:
-            histories[key] = History(key[1], market.tapes[symbol].calendar, CAPACITY, observations.tick, recent)
-        histories[key].add(observations)
-        if panel and observations.stream == "counts":
-            panel.add(symbol, observations)
-    return histories
 
 
 class Fitted(NamedTuple):
@@ -60,7 +44,7 @@ class MarketFit:
         self._market, self._forms, self._methods = market, forms, methods
         self._histories: dict[tuple[str, str], History] = {}
         wanted = market.parameters.uses_factors(market.settings)
-        self._panel = Panel(market.parameters.bin_ns, _PANEL_BINS) if wanted else None
+        self._panel = Panel(market.symbols, market.parameters.bin_ns, _PANEL_BINS) if wanted else None
         self._seasons: dict[tuple[str, str], Season] = {}
 
     def read(self, batches: Iterable[Trades]) -> Self:
@@ -75,7 +59,7 @@ class MarketFit:
         keys = sorted(jobs, key=lambda key: -jobs[key][1])  # the longest first, so that none is left to run alone
         costs = [jobs[key][1] + _OVERHEAD for key in keys]
         work = [jobs[key][0] for key in keys]
-        every = [(symbol, stream) for symbol in sorted(self._market.tapes) for stream in STREAMS]
+        every = [(symbol, stream) for symbol in sorted(self._market.symbols) for stream in STREAMS]
         outcomes, done = dict.fromkeys(every + [FACTORS] * bool(self._panel), FitResult(failure="no observations")), 0
         for place, outcome in run_all(work, workers if sum(costs) > _WORTH_WORKERS else 1):
             outcomes[keys[place]], done = outcome, done + costs[place]
@@ -95,14 +79,14 @@ class MarketFit:
         market, stored = self._market, self._market.parameters.factors
         sectors = market.settings.sectors or (stored.sectors() if stored else {})
         count = (
-            min(MOST_SECTORS, len(market.tapes) // 2) if market.settings.finds_sectors else len(set(sectors.values()))
+            min(MOST_SECTORS, len(market.symbols) // 2) if market.settings.finds_sectors else len(set(sectors.values()))
         )
-        room = _PANEL_MEMORY // stored_per_step(len(market.tapes), 1 + count)
+        room = _PANEL_MEMORY // stored_per_step(len(market.symbols), 1 + count)
         if not (parts := list(panel.take(latest=min(_PANEL_BINS, room)))):
             return None
         bins, labels = fittable(stacked(parts), sectors)
         seasons = {symbol: self._seasons[symbol, "counts"].curve for symbol in bins.symbols}
-        sample = as_sample(bins, seasons, {symbol: tape.calendar for symbol, tape in market.tapes.items()})
+        sample = as_sample(bins, seasons, dict(zip(market.symbols, market.calendars, strict=True)))
         if market.settings.finds_sectors:
             with suppress(InputError):  # the fit then says what is wrong
                 labels = found_sectors(sample, tuple(bins.symbols))
@@ -118,15 +102,16 @@ class MarketFit:
 
     def _store(self, outcomes: dict[tuple[str, str], FitResult]) -> None:
         market = self._market
-        for symbol, tape in sorted(market.tapes.items()):
+        for symbol in sorted(market.symbols):
             streams: list[Any] = [
                 StreamParameters.of(outcome.model, self._seasons[symbol, stream], outcome.record())
                 if (outcome := outcomes[symbol, stream]).model
                 else market.parameters.stream(symbol, stream)
                 for stream in STREAMS
             ]
-            tick = tape.tick if streams[1] else None  # else it rests on too few prices to bind later runs
-            market.parameters.symbols[symbol] = SymbolParameters(tape.calendar, tick, *streams)
+            # Without a model of ticks, it rests on too few prices to bind later runs.
+            tick = market.tick_of(symbol, or_guess=True) if streams[1] else None
+            market.parameters.symbols[symbol] = SymbolParameters(market.calendar_of(symbol), tick, *streams)
         if not self._panel:
             market.parameters = market.parameters.with_factors(None)
         elif (shared := outcomes[FACTORS]).model:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 from streamfilter.batch.fitter import Fitter
 from streamfilter.batch.history import History
 from streamfilter.core.settings import Settings
-from streamfilter.core.snapshots import Saved
+from streamfilter.core.snapshots import Tree
 from streamfilter.models.counts.single import Counts
 from streamfilter.models.durations.scd import SCD
 from streamfilter.models.model import Model
@@ -55,18 +55,22 @@ class Job(NamedTuple):
         return StreamParameters.of(model, self.season)
 
 
-class Schedule(Saved):
+class Schedule:
     """Fits come at fixed counts of observations and at the start of each day, so never by how batches were cut."""
 
-    _SAVED = ("_next_fit", "_last_fit", "_day")
+    def __init__(self, start: Start, stored: Tree | None = None) -> None:
+        self._start, stored = start, stored or {"next_fit": start.first_fit, "last_fit": 0, "day": 0}
+        self._next_fit, self._last_fit, self._day = stored["next_fit"], stored["last_fit"], stored["day"]
 
-    def __init__(self, start: Start) -> None:
-        self._start = start
-        self._next_fit, self._last_fit, self._day = start.first_fit, 0, 0
+    def snapshot(self) -> Tree:
+        return {"next_fit": self._next_fit, "last_fit": self._last_fit, "day": self._day}
 
     def room(self, count: int) -> int:
         """How many observations may follow the first `count` before `is_due` is asked again."""
         return self._next_fit - count
+
+    def has_begun(self, count: int) -> bool:
+        return count >= self._start.first_fit
 
     def is_due(self, count: int, day: int) -> bool:
         """Whether to fit now, before the observations that come next, on this day."""

@@ -24,7 +24,7 @@ from streamfilter.core.settings import Settings
 def compare(paths: tuple[Path, ...], names: tuple[str, ...], jobs: int | None, as_json: bool, **chosen: Any) -> None:
     """Rank models by their log score on the last quarter of the data, with a Diebold-Mariano test."""
     from streamfilter.batch import comparison
-    from streamfilter.batch.market_fit import histories_of
+    from streamfilter.batch.history import histories_of
     from streamfilter.cli import display
     from streamfilter.core.workers import cores
     from streamfilter.market.market import Market

@@ -21,10 +21,10 @@ from streamfilter.core.settings import Settings
 def evaluate(paths: tuple[Path, ...], params: Path | None, as_json: bool, **chosen: Any) -> None:
     """Score the forecasts out of sample, beside EWMA, ACD, GARCH and INGARCH."""
     started = time.perf_counter()
-    from streamfilter.batch.evaluation.scorecard import evaluated
     from streamfilter.cli import display
     from streamfilter.cli.evaluate_display import show_evaluation
     from streamfilter.engine.engine import Engine
+    from streamfilter.history.evaluate import evaluated
     from streamfilter.models.parameters import load_parameters
     from streamfilter.storage.ticks.reader import take_reading
     from streamfilter.storage.ticks.source import Source
@@ -41,7 +41,7 @@ def evaluate(paths: tuple[Path, ...], params: Path | None, as_json: bool, **chos
         account = OnCluster(*cluster, source, settings, parameters).evaluate()
     else:
         with display.progress("Evaluating") as report:
-            account = source.run(lambda batches: evaluated(Engine(settings, parameters), batches), report)
+            account = source.run(lambda batches: evaluated(Engine.of(settings, parameters), batches), report)
         account |= source.account()
     account["seconds"] = round(time.perf_counter() - started, 3)
     if params and parameters:

@@ -3,7 +3,6 @@
 import math
 import time
 from collections import deque
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -51,28 +50,21 @@ def replay(
     """Run trade files, folders, patterns, - for stdin, or a daemon's state folder through the filters."""
     started = time.perf_counter()
     from streamfilter.cli import display
-    from streamfilter.core.threads import behind
-    from streamfilter.core.workers import cores
-    from streamfilter.history.played import Played
-    from streamfilter.history.replay import FileReplay, replay_of
+    from streamfilter.history.replay import FileReplay, Run, replay_of
     from streamfilter.storage.places import on_disk, shown
-    from streamfilter.storage.row_writer import row_writer
+    from streamfilter.storage.row_writer import write_rows
     from streamfilter.storage.ticks.reader import take_reading
 
-    def write_rows(played: Played) -> Played:
-        with ExitStack() as stack:
-            write: Any = len
-            if out:
-                writer = row_writer(
-                    stack.enter_context(on_disk(out)), played.uses_factors, played.events, played.models
-                )
-                write = stack.enter_context(behind(stack.enter_context(writer), in_thread))
-            deque(map(write, played.blocks()), maxlen=0)
-        return played
+    def write(run: Run) -> Run:
+        if out:
+            with on_disk(out) as folder:
+                write_rows(folder, run.rows, run.uses_factors, run.engine)
+        deque(run.rows, maxlen=0)
+        return run
 
     if ("listen" in options.given() and not speed) or (speed and math.isnan(speed)):
         raise InputError("--listen needs --speed, a number such as 10")
-    cluster, in_thread = options.take_cluster(chosen), (chosen["jobs"] or cores()) > 1
+    cluster = options.take_cluster(chosen)
     replayer = replay_of(paths, params, chosen, options.given(), take_reading(chosen, out), display.warn)
     if cluster:
         from streamfilter.cli.on_cluster import OnCluster
@@ -86,11 +78,11 @@ def replay(
         if isinstance(replayer, FileReplay) and (speed or openmetrics):
             from streamfilter.cli.watched_replay import watched
 
-            played = watched(replayer, speed, listen, openmetrics, write_rows)
+            run = watched(replayer, speed, listen, openmetrics, write)
         else:
             with display.progress("Replaying") as progress:
-                played = replayer.run(write_rows, progress)
-        account, market = played.account(), played.engine().market
+                run = replayer.run(write, progress)
+        account, market = run.account(), run.engine().market
     account["seconds"] = round(time.perf_counter() - started, 3)
     if params:
         display.warn_of_parameters(params, market.parameters, list(account["symbols"]), market.settings)
@@ -119,7 +111,7 @@ def inspect(paths: tuple[Path, ...], as_json: bool, **chosen: Any) -> None:
     with display.progress("Reading") as progress:
         market = (source := Source(paths, reading)).run(read, progress)
     display.show_account(market.account() | source.account(), as_json, settings)
-    if not as_json and any(not settings.tick_of(symbol) for symbol in market.tapes):
+    if not as_json and any(not settings.tick_of(symbol) for symbol in market.symbols):
         display.say("Tick sizes are inferred from the prices, unless --tick gives them.")
 
 

@@ -15,7 +15,7 @@ from streamfilter.engine.events.log import EventLog
 from streamfilter.history.cluster import tasks
 from streamfilter.history.cluster.job import WORK_FOLDER, Job, job_on
 from streamfilter.market.market import Market
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import STREAMS
 from streamfilter.models.parameters import Parameters
 from streamfilter.storage.places import Place
 from streamfilter.storage.row_writer import write_events

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack
 from pathlib import Path
 
@@ -11,10 +11,9 @@ import click
 from streamfilter.core.atomic import staged
 from streamfilter.core.clock import SECOND
 from streamfilter.daemon.http import address_of, bind, serving
-from streamfilter.engine.engine import Block, Engine
+from streamfilter.engine.engine import Engine
 from streamfilter.history.paced import Backfill, Paced
-from streamfilter.history.played import Played
-from streamfilter.history.replay import FileReplay
+from streamfilter.history.replay import FileReplay, Run
 
 SCRAPE_EVERY = 15 * SECOND
 _STEP = 0.1  # seconds by the wall clock
@@ -25,35 +24,32 @@ def watched(
     speed: float | None,
     listen: tuple[str, int],
     backfill: Path | None,
-    consume: Callable[[Played], Played],
-) -> Played:
-    """The trades are sorted first, since what has been shown cannot be taken back."""
+    consume: Callable[[Run], Run],
+) -> Run:
+    """The order of the trades is settled first, since what has been shown cannot be taken back."""
     step = SCRAPE_EVERY
     while speed and step % 2 == 0 and step / SECOND / speed > _STEP:
         step //= 2
-    paced = Paced(engine := Engine(replay.settings, replay.parameters), step)
+    paced = Paced(engine := Engine.of(replay.settings, replay.parameters), step)
     with ExitStack() as stack:
         file = Backfill(stack, stack.enter_context(staged([backfill], replay.source.paths))[0]) if backfill else None
         wait = _served(stack, paced, listen) if speed else None
 
-        def blocks() -> Iterator[list[Block]]:
-            steps, due = 0, time.monotonic()
-            for found in paced.blocks(replay.source.batches()):
-                yield found
-                if steps == (steps := paced.steps):
-                    continue
-                if file and paced.now() % SCRAPE_EVERY == 0:
-                    file.scrape(paced)
-                if wait and speed:  # after a fit it goes on from where it is, and does not race
-                    due = max(due + step / SECOND / speed, time.monotonic() - 1)
-                    wait(due - time.monotonic())
-            played.events += paced.raised
+        due = 0.0
 
-        played = Played(blocks(), lambda: engine, replay.source.account, bool(engine.factors))
-        consume(played)
+        def after_step() -> None:
+            nonlocal due
+            if file and paced.now() % SCRAPE_EVERY == 0:
+                file.scrape(paced)
+            if wait and speed:  # after a fit it goes on from where it is, and does not race
+                due = max(due + step / SECOND / speed, time.monotonic() - 1)
+                wait(due - time.monotonic())
+
+        rows, due = paced.rows(replay.source.batches(), after_step), time.monotonic()
+        consume(run := Run(rows, lambda: engine, replay.source.account, bool(engine.factors)))
         if file:
             file.finish()
-    return played
+    return run
 
 
 def _served(stack: ExitStack, paced: Paced, listen: tuple[str, int]) -> Callable[[float], None]:

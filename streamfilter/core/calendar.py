@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
-import numpy as np
 
 from streamfilter.core.clock import DAY, MINUTE, SECOND, zone
 from streamfilter.core.errors import InputError
@@ -91,14 +90,6 @@ class Calendar(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_def
     def weekday(self, day: int) -> int:
         """Of the session that opens at `day`; 0 is Monday. One that opens on Sunday evening is Monday's."""
         return datetime.fromtimestamp((day + self.length // 2) // SECOND, zone(self.timezone)).weekday()
-
-    def stretched_phase(self, session: Session, window: Window, moments: np.ndarray) -> np.ndarray:
-        """Seconds of trading since the open, on the scale of a usual day: a half day's closing rush comes early."""
-        length, actual, since = self.length, session.length, moments - session.origin_of(window)
-        before, after = session.before, session.after  # only the regular hours between them stretch
-        if before + after >= min(actual, length):
-            before = after = 0
-        return np.interp(since, (0, before, actual - after, actual), (0, before, length - after, length)) / SECOND
 
     def overridden(self, timezone: str | None, session: str | None, exchange: str | None) -> "Calendar":
         """With what the user chose in place of what a source or a parameter file says."""

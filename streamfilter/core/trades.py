@@ -32,7 +32,6 @@ class Trades:
     after_outage: Sequence[str] = ()  # symbols that may have lost trades just before these
     side: np.ndarray | None = None  # uint8
     calendars: Mapping[str, Calendar] = field(default_factory=dict)  # of the symbols that do not have `calendar`
-    position: np.ndarray | None = None  # among the trades of all symbols, if these are of only some
 
     @classmethod
     def of_one(cls, name: str, time: np.ndarray, price: np.ndarray, size: np.ndarray, calendar: Calendar) -> Self:
@@ -63,7 +62,7 @@ class Trades:
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         """Some of the trades, without what came before them or was dropped."""
         symbol, time, price, size, ids = (c[rows] for c in (self.symbol, self.time, self.price, self.size, self.id))
-        kind, side, position = (None if x is None else x[rows] for x in (self.kind, self.side, self.position))
+        kind, side = (None if x is None else x[rows] for x in (self.kind, self.side))
         return replace(
             self,
             symbol=symbol,
@@ -73,12 +72,11 @@ class Trades:
             id=ids,
             kind=kind,
             side=side,
-            position=position,
             dropped={},
             after_outage=(),
         )
 
 
 def batch_size(symbols: int) -> int:
-    """The engine pays for each symbol in a batch, and memory for each trade."""
-    return min(max(2**12 * symbols, 2**16), 2**20)
+    """Python pays for each symbol in a batch, and memory for each trade."""
+    return min(max(2**6 * symbols, 2**16), 2**20)

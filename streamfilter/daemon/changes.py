@@ -10,7 +10,7 @@ from streamfilter.core.clock import spelt_span
 from streamfilter.core.errors import InputError
 from streamfilter.daemon.config import Config
 from streamfilter.market.market import Market
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import STREAMS
 from streamfilter.models.parameters import Parameters
 from streamfilter.storage.journal.entries import Entry, Fit, Listing, Setup
 from streamfilter.storage.journal.folder import StateFolder, is_state_folder
@@ -31,15 +31,15 @@ def entries_for(config: Config, player: Player, venue_ticks: Mapping[str, float]
         entries.append(setup)
     for symbol, source in config.calendars().items():
         calendar, tick = market.terms_of(symbol, source)
-        tape, tick = had.tapes.get(symbol), tick or venue_ticks.get(symbol)
-        if tape and tape.calendar != calendar:
-            raise _conflict(f"the hours {tape.calendar} ({tape.calendar.exchange or 'no calendar'}) for {symbol}")
-        if not tape or (tick and tick != tape.tick_in_force):
+        is_known, tick = symbol in had.slots, tick or venue_ticks.get(symbol)
+        if is_known and (kept := had.calendar_of(symbol)) != calendar:
+            raise _conflict(f"the hours {kept} ({kept.exchange or 'no calendar'}) for {symbol}")
+        if not is_known or (tick and tick != had.tick_of(symbol)):
             entries.append(Listing(symbol, calendar, tick))
         for stream in STREAMS:
             # A file that has not changed does not undo the refits since it was read.
             given = market.parameters.stream(symbol, stream)
-            if given and not (tape and before and before.stream(symbol, stream) == given):
+            if given and not (is_known and before and before.stream(symbol, stream) == given):
                 unit, tree = tick if stream == "ticks" else None, msgspec.to_builtins(given)
                 entries.append(
                     Fit(time.time_ns(), "file", symbol, stream, "accepted", None, player.version + 1, unit, tree)
@@ -58,8 +58,7 @@ def check_against_state(config: Config) -> str:
         return f"The state in {config.state} will be new."
     versions, player = Versions(StateFolder(config.state).checked()), Player()
     notes: list[Entry] = [versions.setup, *versions.listings.values()] if versions.setup else []
-    for entry in notes:
-        list(player.apply(entry))
+    list(player.apply(notes))
     entries_for(config, player, {})
     return f"The state in {config.state} will be resumed."
 

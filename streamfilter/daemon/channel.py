@@ -41,13 +41,12 @@ class Channel:
 
     async def tick_sizes(self, config: FeedConfig) -> dict[str, float]:
         """By name. Raises InputError for a symbol that the venue does not know, unless it once did."""
-        tapes = self._market.player.engine.market.tapes
         cause = "no --rest-url was given" if self.venue.rest_url else "this feed has none"
         if self.rest:
             try:
                 return {config.prefix + x: tick for x, tick in (await config.opened().tick_sizes(self.rest)).items()}
             except InputError as error:
-                if not all(name in tapes and tapes[name].trades for name in config.names()):
+                if not self._have_traded(config):
                     raise
                 cause = str(error)  # a delisting must not keep the others from starting again
             except FAILURES as error:
@@ -61,7 +60,11 @@ class Channel:
         self.intake.follow(symbols)
         if self._gaps:
             self._gaps.follow(symbols)
-        self.feed.follow(symbols, proven=all(self.intake.tape(symbol).trades for symbol in symbols))
+        self.feed.follow(symbols, proven=self._have_traded(config))
+
+    def _have_traded(self, config: FeedConfig) -> bool:
+        market = self._market.player.engine.market
+        return all(name in market.slots and market.field(name, "trades") for name in config.names())
 
     async def run(self) -> None:
         listener: Listener = self._gaps or self.intake

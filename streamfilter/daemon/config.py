@@ -59,11 +59,10 @@ class Config:
 
     def checked(self) -> "Config":
         """As far as it can be without the venues and the state."""
-        from streamfilter.market.market import Market
+        from streamfilter.engine.engine import Engine
 
         owners: dict[str, FeedConfig] = {}
-        market = Market(self.settings, self.parameters)
-        market.parameters.checked_for_filtering(self.settings)
+        market = Engine.of(self.settings, self.parameters).market
         for feed in self.feeds:
             if sum(other.name == feed.name for other in self.feeds) > 1:
                 raise InputError(f"two feeds are called {feed.name!r}: give one of them a name")
@@ -74,11 +73,7 @@ class Config:
                         f'the feeds {owner.name} and {feed.name} both have {name}: add a line such as prefix = "'
                         f'{feed.name}:" to one of them'
                     )
-                market.open_tape(name, *market.terms_of(name, calendar))
-        if market.parameters.uses_factors(self.settings) and not market.parameters.factors:
-            from streamfilter.engine.factor_stream import require_room_for
-
-            require_room_for(len(owners))
+                market.add(name, *market.terms_of(name, calendar))
         others = {feed.prefix + symbol for feed in self.feeds if feed.shard for symbol in feed.symbols}
         for flag, symbols in (("--tick", self.settings.ticks), ("--sector", self.settings.sectors)):
             if strangers := [symbol for symbol in symbols if symbol and symbol not in owners and symbol not in others]:

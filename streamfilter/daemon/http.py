@@ -14,12 +14,11 @@ from aiohttp import web
 from streamfilter.core.errors import InputError
 from streamfilter.daemon.streaming import Streams
 from streamfilter.feeds.tasks import Pace
-from streamfilter.monitor.exposition import encoded
 from streamfilter.monitor.health import health_families
 from streamfilter.monitor.metrics import Scrape
 from streamfilter.monitor.page import page
 from streamfilter.monitor.state import symbol_state
-from streamfilter.monitor.subject import Subject
+from streamfilter.monitor.subject import Subject, in_parts
 
 _OPEN_METRICS = "application/openmetrics-text"
 _PART = 2**18  # bytes
@@ -43,30 +42,29 @@ async def state_of(subject: Subject) -> dict[str, Any]:
     """Gathered between trades."""
     await subject.has_figures()
     pace, entries = Pace(), dict[str, Any]()
-    for symbol in subject.symbols():
-        silence, is_up = subject.hearing(symbol)
-        entries[symbol] = symbol_state(subject.engine, symbol, silence) | {"up": is_up}
-        await pace.breathe()
+    for symbols in in_parts(subject.symbols()):
+        for symbol, silence, is_up in zip(symbols, *(x.tolist() for x in subject.hearing(symbols)), strict=True):
+            entries[symbol] = symbol_state(subject.engine, symbol, silence) | {"up": is_up}
+            await pace.breathe()
     state = subject.health() | subject.engine.market.account(entries)
     if subject.engine.factors:
         state["factors"] = subject.engine.factors.state()
-    subject.events.count_in(state)
+    subject.engine.log.count_in(state)
     return state
 
 
 async def _exposition(subject: Subject, is_open_metrics: bool) -> AsyncIterator[bytes]:
     """In parts: for thousands of symbols the whole would be tens of megabytes."""
-    pace, scrape, part = Pace(), Scrape(subject), bytearray()
-    for symbol in subject.symbols():
-        scrape.add(symbol)
+    pace, scrape = Pace(), Scrape(subject)
+    for symbols in in_parts(subject.symbols()):
+        scrape.add(symbols)
         await pace.breathe()
-    for piece in encoded(chain(health_families(subject.health()), scrape.families()), is_open_metrics):
-        part += piece.encode()
-        if len(part) > _PART:
-            yield bytes(part)
-            part.clear()
-        await pace.breathe()
-    yield bytes(part) + b"# EOF\n" * is_open_metrics
+    for family in chain(health_families(subject.health()), scrape.families()):
+        yield family.heading(is_open_metrics)
+        for start in range(0, len(lines := memoryview(family.lines())), _PART):
+            yield bytes(lines[start : start + _PART])
+            await pace.breathe()
+    yield b"# EOF\n" * is_open_metrics
 
 
 @asynccontextmanager
@@ -86,7 +84,7 @@ async def serving(listener: socket.socket, subject: Subject) -> AsyncIterator[No
 
     async def api_events(request: web.Request) -> web.Response:
         await subject.has_figures()
-        return web.Response(body=msgspec.json.encode(subject.events.recent()), content_type="application/json")
+        return web.Response(body=msgspec.json.encode(subject.engine.log.recent()), content_type="application/json")
 
     async def health(request: web.Request) -> web.Response:
         return web.Response(text="ok\n")

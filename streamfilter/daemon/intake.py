@@ -5,20 +5,25 @@ since. So skew between the two machines closes no bin early, and a recording can
 """
 
 import logging
-import time
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from streamfilter.core import live_clock
 from streamfilter.core.clock import MINUTE, SECOND
 from streamfilter.core.trades import Trade
 from streamfilter.daemon.live import LiveMarket
 from streamfilter.feeds.stamps import StampCheck
-from streamfilter.market.tape import Tape
+from streamfilter.market.market import MOST_SYMBOLS, Market
+from streamfilter.market.tape import CLOCK
+from streamfilter.monitor.subject import in_parts
 from streamfilter.storage.journal.entries import Mark, Outage
 
 log = logging.getLogger("streamfilter")
 
 _GRACE = 2 * SECOND  # for trades on their way, before the clock closes a bin
 _SUSPICIOUSLY_MUTE = MINUTE
+_MARKS_AT_ONCE = 128
 
 
 class _Stopwatch:
@@ -28,13 +33,13 @@ class _Stopwatch:
         self._total, self._since = 0, 0
 
     def start(self) -> None:
-        self._since = time.monotonic_ns()
+        self._since = live_clock.monotonic_ns()
 
     def stop(self) -> None:
         self._total, self._since = self.read(), 0
 
     def read(self) -> int:
-        return self._total + (time.monotonic_ns() - self._since if self._since else 0)
+        return self._total + (live_clock.monotonic_ns() - self._since if self._since else 0)
 
 
 class Intake:
@@ -43,12 +48,13 @@ class Intake:
         self._market, self._prefix, self._is_pinged = market, prefix, is_pinged
         self._names: dict[str, str] = {}  # by the venue's symbols
         self._listened = _Stopwatch()
-        self._heard: dict[str, int] = {}  # the stopwatch at each symbol's last kept trade
+        # By the engine's slot: whether it is one of ours, and the stopwatch at its last kept trade.
+        self._is_own, self._heard = np.zeros(MOST_SYMBOLS, bool), np.zeros(MOST_SYMBOLS, np.int64)
         self._alive = 0  # the stopwatch at the feed's last sign of life
         self._newest, self._newest_heard = 0, 0  # the latest time of a kept trade, and the stopwatch then
         self._stamps = StampCheck(market.add, lambda: market.dropped.update(["invalid_time"]))
         self.lag = 0  # of the newest trade
-        self._unheard: set[str] = set()
+        self._unheard: dict[str, int] = {}  # the stopwatch when each was added
         self.held: set[str] = set()  # their next trades wait for a gap to be filled, so their clocks wait too
 
     @property
@@ -60,19 +66,24 @@ class Intake:
         names = {symbol: self._prefix + symbol for symbol in symbols}
         if gone := [name for symbol, name in self._names.items() if symbol not in names]:
             self._interrupt(gone)
-        for name in (name for symbol, name in names.items() if symbol not in self._names):
-            self._heard[name], self._market.on_kept[name] = self._listened.read(), self._on_kept
-            self._unheard.add(name)
-        self._names = names
+        new = [name for symbol, name in names.items() if symbol not in self._names]
+        self._heard[self._tapes.slots_of(new)] = listened = self._listened.read()
+        self._unheard |= dict.fromkeys(new, listened)
+        self._names, self._is_own[:] = names, False
+        self._is_own[self._tapes.slots_of(names.values())] = True
+        others = [each for each in self._market.on_trades if each != self._note_trades]
+        self._market.on_trades = others + [self._note_trades] * bool(names)
 
-    def tape(self, symbol: str) -> Tape:
-        return self._market.player.engine.market.tapes[self._prefix + symbol]
+    @property
+    def _tapes(self) -> Market:
+        return self._market.player.engine.market
 
     def name_of(self, symbol: str) -> str | None:
         return self._names.get(symbol)
 
     def last_kept(self, symbol: str) -> tuple[int, int] | None:
-        return None if (tape := self.tape(symbol)).last_id is None else (tape.last_id, tape.last)
+        number = self._tapes.last_id(name := self._prefix + symbol)
+        return None if number is None else (number, self._tapes.field(name, "last"))
 
     def on_connect(self) -> None:
         self._listened.start()
@@ -101,35 +112,40 @@ class Intake:
 
     def expects_trades(self) -> bool:
         """Whether the market is open and yet no symbol has a run that a new connection would cut short."""
-        tapes, now = [self.tape(symbol) for symbol in self._names], time.time_ns()
-        is_open = any(tape.calendar.window(now).open <= now for tape in {t.calendar: t for t in tapes}.values())
-        return is_open and all(tape.counted_until is None for tape in tapes)
+        slots, now = self._tapes.slots_of(self.names), live_clock.time_ns()
+        return not self._tapes.tapes["running"][slots].any() and any(
+            self._tapes.is_open(x, now) for x in slots.tolist()
+        )
 
-    def silence(self, name: str) -> int:
-        return self._listened.read() - self._heard[name]
+    def silences(self, slots: np.ndarray) -> np.ndarray:
+        return self._listened.read() - self._heard[slots]
 
-    def marks(self) -> Iterator[Mark | None]:
-        """For each symbol in turn, the mark that is due as it is asked for, if any."""
+    def marks(self) -> Iterator[list[Mark]]:
+        """For some symbols at a time, the marks that are due as they are asked for."""
         self._stamps.review()
-        for symbol, name in list(self._names.items()):
-            engine, listened = self._market.player.engine, self._listened.read()
-            last, heard = engine.market.tapes[name].last, self._heard[name]
-            if name in self._unheard and listened - heard > _SUSPICIOUSLY_MUTE:
-                self._unheard.remove(name)
+        while self._unheard and self._listened.read() - next(iter(self._unheard.values())) > _SUSPICIOUSLY_MUTE:
+            added = self._unheard.pop(name := next(iter(self._unheard)))
+            if self._is_own[slot := self._tapes.slots[name]] and self._heard[slot] == added:
                 log.warning("no trade in %s for a minute: is it listed, and spelt right?", name, extra={"symbol": name})
+            yield []
+        for names in in_parts(list(self.names), _MARKS_AT_ONCE):
+            engine, listened, slots = self._market.player.engine, self._listened.read(), self._tapes.slots_of(names)
+            last = self._tapes.tapes["last"][slots]
             # A feed that has fallen behind may yet bring trades from any time after its newest.
-            origin = min(last - heard, self._newest - self._newest_heard) - _GRACE
+            origin = np.minimum(last - self._heard[slots], self._newest - self._newest_heard) - _GRACE
             # After a socket's last sign of life, the rest may turn out to be an outage.
             now = origin + (min(listened, self._alive + _GRACE // 2) if self._is_pinged else listened)
-            mark, waits = Mark(name, now, origin + self._alive), symbol in self.held or name in self._stamps.doubted
-            is_due = self._newest and now > last and not waits and engine.is_due(name, now, mark.heard_until)
-            yield mark if is_due else None
+            alive, late = origin + self._alive, np.flatnonzero((now > last) & bool(self._newest))
+            signals = engine.market.signals(CLOCK, [names[j] for j in late], now[late], np.minimum(now, alive)[late])
+            waiting = {self._prefix + symbol for symbol in self.held} | self._stamps.doubted.keys()
+            due = late[engine.due(signals)].tolist()
+            yield [Mark(names[j], now.item(j), alive.item(j)) for j in due if names[j] not in waiting]
 
-    def _on_kept(self, name: str) -> None:
-        self._heard[name] = self._listened.read()
-        self._unheard.discard(name)
-        if (last := self._market.player.engine.market.tapes[name].last) > self._newest:
-            self._newest, self._newest_heard, self.lag = last, self._heard[name], time.time_ns() - last
+    def _note_trades(self, inputs: np.ndarray) -> None:
+        if len(kept := np.flatnonzero(self._is_own[slots := inputs["slot"]] & (inputs["kept"] > 0))):
+            self._heard[slots[kept]] = listened = self._listened.read()
+            if (last := max(inputs["time"][kept].tolist())) > self._newest:
+                self._newest, self._newest_heard, self.lag = last, listened, live_clock.time_ns() - last
 
     def _interrupt(self, names: list[str]) -> None:
         for name in names:

@@ -1,13 +1,11 @@
 """How long after the venue's timestamp each trade's effect was in the state."""
 
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from streamfilter.core.clock import SECOND
-from streamfilter.core.trades import Trade
 
 _EDGES = np.array([0.5, 1, 1.5, 2, 3, 4, 5, 7.5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000]) / 1000
 _BINNED_AT_ONCE = 1024
@@ -18,9 +16,8 @@ class Latency:
         self._counts, self._total = np.zeros(len(_EDGES) + 1, np.int64), 0.0
         self._new: list[int] = []
 
-    def add(self, trades: Sequence[Trade]) -> None:
-        now = time.time_ns()
-        self._new += [now - trade[1] for trade in trades]
+    def add(self, times: np.ndarray) -> None:
+        self._new += (time.time_ns() - times).tolist()
         if len(self._new) >= _BINNED_AT_ONCE:
             self._bin()
 

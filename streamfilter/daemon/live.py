@@ -2,40 +2,45 @@
 
 import asyncio
 import logging
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable
+
+import numpy as np
 
 from streamfilter.core.clock import iso
 from streamfilter.core.trades import Trade
 from streamfilter.daemon.latency import Latency
 from streamfilter.daemon.recorder import Recorder
-from streamfilter.feeds.tasks import let_sockets_be_read
-from streamfilter.monitor.tally import Tally
+from streamfilter.engine.rows import Rows
 from streamfilter.storage.journal.entries import Dropped, Entry, Fills, Outage
 from streamfilter.storage.journal.player import Player
 
 log = logging.getLogger("streamfilter")
 
-_LARGEST_BATCH, _TRADES_PER_SYMBOL = 2**14, 24  # with many symbols the second counts
+_LARGEST_BATCH = 2**12
 MOST_QUEUED = 200_000  # trades that may wait for the disk
-_READING_IN_BATCHES = 6  # times as long as the last batch took
-_SLOW, _LINGER = 0.02, 0.1  # after a batch of so many seconds, more trades are awaited for this share of its time
 _LONGEST_REST = 0.5  # seconds
 
 
 class LiveMarket:
     def __init__(self, player: Player, recorder: Recorder | None) -> None:
-        self.player, self._recorder, self.latency = player, recorder, Latency()
-        self.on_kept: dict[str, Callable[[str], None]] = {}  # by symbol: told when it has kept a trade
+        self._recorder, self.latency = recorder, Latency()
+        self.on_trades: list[Callable[[np.ndarray], None]] = []  # are given the engine's inputs, once it has taken them
+        self.listeners: list[Callable[[Rows], None]] = []
+        self.resume(player)
         self.on_change: Callable[[], None] = lambda: None
         self.dropped: Counter[str] = Counter()  # not yet journalled
-        self.overflowed, self.tally = 0, Tally()
+        self.overflowed = 0
         self._arrived: list[Trade] = []
         self._pending: list[Entry] = []  # that the journal has yet to take
         self._pending_trades = 0
         self._lost: set[str] = set()  # symbols whose trades found the queue full
-        self._woken, self._largest_batch = asyncio.Event(), _LARGEST_BATCH
+        self._woken = asyncio.Event()
+
+    def resume(self, player: Player) -> None:
+        """The sums behind the metrics start afresh with each process."""
+        self.player, player.on_trades = player, self._note_trades
+        player.engine.restart_tallies()
 
     @property
     def queued(self) -> int:
@@ -49,7 +54,7 @@ class LiveMarket:
         if not self._arrived:
             self._woken.set()
         self._arrived.append(trade)
-        if self._pending or len(self._arrived) >= self._largest_batch:  # a blocked queue's bound holds for each trade
+        if self._pending or len(self._arrived) >= _LARGEST_BATCH:  # a blocked queue's bound holds for each trade
             self.commit()
 
     def commit(self, entries: Iterable[Entry] = ()) -> None:
@@ -69,9 +74,10 @@ class LiveMarket:
             return
         self._pending, self._pending_trades, self._lost = [], 0, set()
         self.dropped.clear()
-        for entry in entries:
-            self._apply(entry)
-        for moment, symbol, kind, stream, began, surprise in self.player.new_events():
+        for rows in self.player.apply(entries):
+            for listener in self.listeners:
+                listener(rows)
+        for moment, symbol, kind, stream, began, surprise in self.player.engine.take_events():
             fields = {"event": kind, "symbol": symbol, "stream": stream, "surprise": surprise}
             form = "%s in %s at %s: %s since %s, surprise %.1f"
             log.info(form, kind, symbol, iso(moment), stream, iso(began), surprise, extra=fields)
@@ -84,18 +90,10 @@ class LiveMarket:
 
     async def digest(self) -> None:
         """Takes whatever has arrived whenever the socket has no more: one trade, or thousands in a burst."""
-        took = 0.0
         while True:
             await self._woken.wait()
-            # A batch costs by its symbols, not its trades, so reading goes on for a while if there is more.
-            until, seen = time.monotonic() + min(_READING_IN_BATCHES * took, _LONGEST_REST), 0
-            while seen != (seen := len(self._arrived)) and time.monotonic() < until:
-                await (asyncio.sleep(took * _LINGER) if took > _SLOW else let_sockets_be_read())
             self._woken.clear()
-            started = time.monotonic()
             self.commit()
-            took = time.monotonic() - started
-            self._largest_batch = min(max(_TRADES_PER_SYMBOL * len(self.on_kept), _LARGEST_BATCH), MOST_QUEUED // 2)
 
     def _gather_arrived(self) -> None:
         arrived, self._arrived = self._arrived, []
@@ -112,12 +110,7 @@ class LiveMarket:
             else:
                 self._pending.append(Fills(arrived))
 
-    def _apply(self, entry: Entry) -> None:
-        tapes, trades = self.player.engine.market.tapes, entry.trades if isinstance(entry, Fills) else ()
-        before = {name: tapes[name].trades for name in {trade[0] for trade in trades}}
-        for blocks in self.player.apply(entry):
-            self.tally.add(blocks)
-        for name, count in before.items():
-            if tapes[name].trades > count:
-                self.on_kept[name](name)
-        self.latency.add(trades)
+    def _note_trades(self, inputs: np.ndarray) -> None:
+        self.latency.add(inputs["time"])
+        for listener in self.on_trades:
+            listener(inputs)

@@ -15,6 +15,7 @@ from typing import Any
 
 import aiohttp
 import msgspec
+import numpy as np
 
 from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
@@ -28,7 +29,6 @@ from streamfilter.daemon.recorder import Recorder
 from streamfilter.daemon.refits import Refits
 from streamfilter.daemon.rehearsal import Rehearsal
 from streamfilter.engine.engine import Engine
-from streamfilter.engine.events.log import EventLog
 from streamfilter.feeds.tasks import Pace, abandonable, task_group
 from streamfilter.monitor.subject import Hearing
 from streamfilter.storage.journal.entries import Outage, Release
@@ -52,12 +52,12 @@ class Daemon:
         self._refits = Refits(self._live, config.upkeep, self._folder, self._rehearsal)
         self._channels: dict[str, Channel] = {}
         self._channel_of: dict[str, Channel] = {}  # by symbol, also one that has been removed
-        self.tally = self._live.tally
+        self.listeners = self._live.listeners
         self._sink: Any = None
         if config.rows_to:
             from streamfilter.daemon.sink import Sink
 
-            self._sink = Sink(config.rows_to, self.tally)
+            self._sink = Sink(config.rows_to, self)
         self._tasks: dict[Channel, list[asyncio.Task[None]]] = {}
         self._reloads = Counter(accepted=0, refused=0)
         self._has_figures, self._hung_up = asyncio.Event(), asyncio.Event()
@@ -71,10 +71,6 @@ class Daemon:
         return self._live.player.engine
 
     @property
-    def events(self) -> EventLog:
-        return self._live.player.events
-
-    @property
     def fitted_at(self) -> dict[tuple[str, str], int]:
         return self._live.player.fitted_at
 
@@ -85,9 +81,11 @@ class Daemon:
     def symbols(self) -> list[str]:
         return sorted(self._refits.symbols)
 
-    def hearing(self, symbol: str) -> Hearing:
-        channel = self._channel_of[symbol]
-        return Hearing(channel.intake.silence(symbol), channel.feed.connected)
+    def hearing(self, symbols: list[str]) -> Hearing:
+        slots, channels = self.engine.market.slots_of(symbols), [self._channel_of[symbol] for symbol in symbols]
+        silences = {channel: channel.intake.silences(slots).tolist() for channel in set(channels)}
+        are_up = [channel.feed.connected for channel in channels]
+        return Hearing(np.array([silences[channel][j] for j, channel in enumerate(channels)]), np.array(are_up))
 
     def now(self) -> int:
         """By the venues' clocks, in which events are dated."""
@@ -114,7 +112,7 @@ class Daemon:
         timeout = aiohttp.ClientTimeout(_REST_TIMEOUT)
         async with serving(listener, self), aiohttp.ClientSession(timeout=timeout, trust_env=True) as self._http:
             if self._recorder:
-                self._live.player = await abandonable(self._recorder.recovered)
+                self._live.resume(await abandonable(self._recorder.recovered))
             try:
                 async with task_group() as self._group:
                     await self._start()
@@ -133,7 +131,7 @@ class Daemon:
         for job in jobs:
             self._group.create_task(job)
         resuming = {name for feed in self._config.feeds if self._channel(feed).feed.resumes() for name in feed.names()}
-        if broken := [symbol for symbol in self.engine.market.tapes if symbol not in resuming]:
+        if broken := [symbol for symbol in self.engine.market.symbols if symbol not in resuming]:
             self._live.commit([Outage(broken)])
         await self._configure(self._config)
         gc.freeze()
@@ -209,11 +207,11 @@ class Daemon:
                 continue
             pace = Pace()
             for channel in list(self._channels.values()):
-                for mark in channel.intake.marks() if channel.feed.keeps_up() else ():
-                    if mark and not self._live.is_blocked:
-                        self._live.commit([mark])
+                for marks in channel.intake.marks() if channel.feed.keeps_up() else ():
+                    if marks and not self._live.is_blocked:
+                        self._live.commit(marks)
                     await pace.breathe()
-            if not self._live.is_blocked and self._live.player.engine.can_release():
+            if not self._live.is_blocked and self.engine.factors and self.engine.factors.is_due():
                 self._live.commit([Release()])
 
     async def _reconfigure(self) -> None:

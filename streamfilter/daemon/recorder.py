@@ -15,8 +15,8 @@ from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
 from streamfilter.daemon.config import Upkeep
 from streamfilter.daemon.worker import Worker, WorkFailed
+from streamfilter.engine.checkpoint import write_checkpoint
 from streamfilter.storage.journal.archive import SPANS, Retention, archive, set_aside_damaged
-from streamfilter.storage.journal.checkpoint import write_checkpoint
 from streamfilter.storage.journal.entries import Entry, Faults
 from streamfilter.storage.journal.folder import StateFolder
 from streamfilter.storage.journal.player import Player, recover
@@ -58,7 +58,7 @@ class Recorder:
         self._report(faults)
         if player.setup:
             self._checkpoint(player)
-            trades = sum(tape.trades for tape in player.engine.market.tapes.values())
+            trades = player.engine.market.tapes["trades"].sum()
             log.info("resuming from %s with %d trades", self.folder.path, trades, extra={"event": "resumed"})
             self._to_archive.set()
         self._closed_bytes = self.folder.size()

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
 
-from streamfilter.batch.history import History
+from streamfilter.batch.history import History, histories_of
 from streamfilter.batch.panel_history import PanelHistory
 from streamfilter.batch.trial import Verdict, refit_factors, refit_stream
 from streamfilter.batch.warmup import STARTS
@@ -55,12 +55,11 @@ def from_journal(folder: StateFolder, window: int, brief: Brief) -> Verdicts:
 
 def _from_trades(brief: Brief, batches: Iterable[Trades]) -> Verdicts:
     """Streams with too few observations get no verdict."""
-    market, pasts = Market(brief.settings, brief.units), dict[Key, Any]()
+    market = Market(brief.settings, brief.units)
     for symbol, terms in brief.terms.items():
-        market.open_tape(symbol, *terms)
-    for symbol, observations in market.read_all(batches):
-        if (key := (symbol, observations.stream)) in brief.incumbents:
-            if key not in pasts or pasts[key].tick != observations.tick:
-                pasts[key] = History(key[1], market.tapes[symbol].calendar, _CAPACITY, observations.tick, _HELD_OUT)
-            pasts[key].add(observations)
-    return from_memory({key: past for key, past in pasts.items() if past.count >= STARTS[key[1]].first_fit}, brief)
+        market.add(symbol, *terms)
+    found = histories_of(market, batches, _HELD_OUT, capacity=_CAPACITY).items()
+    pasts: Any = {
+        key: past for key, past in found if key in brief.incumbents and past.count >= STARTS[key[1]].first_fit
+    }
+    return from_memory(pasts, brief)

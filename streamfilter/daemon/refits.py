@@ -12,7 +12,6 @@ from typing import Any
 import msgspec
 
 from streamfilter.batch.trial import Verdict
-from streamfilter.batch.warmup import STARTS
 from streamfilter.core.clock import SECOND
 from streamfilter.core.settings import WARM_UP_ROWS
 from streamfilter.core.trades import Trade
@@ -23,7 +22,7 @@ from streamfilter.daemon.rehearsal import Rehearsal
 from streamfilter.daemon.worker import Worker, WorkFailed
 from streamfilter.engine.engine import Engine
 from streamfilter.feeds.tasks import Pace
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import STREAMS
 from streamfilter.models.parameters import FACTORS
 from streamfilter.storage.journal.entries import Fit
 from streamfilter.storage.journal.folder import StateFolder
@@ -91,7 +90,7 @@ class Refits:
 
     async def roll_back(self, fits: Iterable[Fit]) -> None:
         verdicts = {(fit.symbol, fit.stream): (fit.tick, Verdict("accepted", parameters_in(fit))) for fit in fits}
-        known = {key: found for key, found in verdicts.items() if key == FACTORS or key[0] in self._engine.market.tapes}
+        known = {key: found for key, found in verdicts.items() if key == FACTORS or key[0] in self._engine}
         await self._settle("rollback", known, None)
 
     def _look(self) -> None:
@@ -99,9 +98,8 @@ class Refits:
             self._woken.set()
 
     def _keys(self, symbols: Sequence[str]) -> list[Key]:
-        factors = self._engine.factors
         pairs = ((symbol, stream) for symbol in symbols for stream in STREAMS)
-        return [key for key in pairs if not (key[1] == "counts" and factors and factors.covers(key[0]))]
+        return [key for key in pairs if not (key[1] == "counts" and self._engine.is_joint(key[0]))]
 
     async def _fit_wanted(self) -> bool:
         for key in (keys := list(islice(self._engine.wanted, _STREAMS_AT_ONCE))):
@@ -116,11 +114,7 @@ class Refits:
         """None if the fit is not wanted after all."""
         if not self.upkeep.refit_every and self._engine.parameters_of(*key):
             return None
-        if self._engine.factors and key == FACTORS:
-            return self._engine.factors.history
-        # Since it asked, a refit may have ended its warm-up, or a new tick begun one.
-        stream = self._engine.streams[key]
-        return stream.history if stream.schedule and stream.history.count >= STARTS[key[1]].first_fit else None
+        return self._engine.past_of(key)
 
     async def _attempt(self, cause: str, keys: Sequence[Key], job: Callable[[Brief], Verdicts]) -> None:
         async with self._turn:
@@ -131,7 +125,7 @@ class Refits:
         if not keys:
             return True
         market, limit, failure = self._engine.market, self.upkeep.refit_limit / SECOND, None
-        terms = {s: (market.tapes[s].calendar, market.tapes[s].tick_in_force) for s, _ in keys if s in market.tapes}
+        terms = {s: (market.calendar_of(s), market.tick_of(s)) for s, _ in keys if s in market.slots}
         units = msgspec.structs.replace(market.parameters, symbols={}, factors=None)
         brief = Brief(market.settings, units, terms, {key: self._engine.parameters_of(*key) for key in keys})
         try:
@@ -178,7 +172,7 @@ class Refits:
     def _still_stands(self, key: Key, tick: float | None, verdict: Verdict, incumbents: dict[Key, Any] | None) -> bool:
         """While a fit ran, its rival may have been replaced, or the tick size changed."""
         current = self._engine.parameters_of(*key)
-        if key[1] == "ticks" and self._engine.market.tapes[key[0]].tick_in_force not in (tick, None):
+        if key[1] == "ticks" and self._engine.market.tick_of(key[0]) not in (tick, None):
             return False
         return bool(current == incumbents[key] if incumbents else current != verdict.parameters)
 

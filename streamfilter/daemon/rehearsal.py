@@ -9,18 +9,21 @@ import numpy as np
 
 from streamfilter.batch.warmup import STARTS
 from streamfilter.core.calendar import Calendar
-from streamfilter.core.clock import DAY
-from streamfilter.core.settings import DEFAULT_BIN, Settings
+from streamfilter.core.clock import DAY, SECOND
+from streamfilter.core.settings import Settings
 from streamfilter.core.trades import Trades
 from streamfilter.engine.engine import Engine
 from streamfilter.feeds.tasks import abandonable
 from streamfilter.kernels.cache import nothing_is_cached
+from streamfilter.market.tape import CLOCK
 from streamfilter.models.adaptive import Adaptive
 from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.monitor.state import symbol_state
 from streamfilter.statespace.support import DURATIONS
 
 log = logging.getLogger("streamfilter")
+
+_TRADES = 70  # enough for a tick size and two bins
 
 
 class Rehearsal:
@@ -35,7 +38,7 @@ class Rehearsal:
                 log.info("compiling the filters, which takes some seconds the first time")
             await abandonable(lambda: _run_engine(self._method, counts))
             self._done.add((self._method, counts))
-        running = [stream.parameters.model for stream in engine.streams.values()]
+        running = engine.running_models()
         await self.of_models([*running, STARTS["counts"].model])
 
     async def of_models(self, models: Iterable[Any]) -> None:
@@ -49,9 +52,10 @@ class Rehearsal:
 
 
 def _run_engine(method: str, counts: str) -> None:
-    engine = Engine(Settings(ticks={None: 1.0}, method=method, particles=2, counts=counts))
-    times = DAY + np.arange(4) * DEFAULT_BIN
-    list(engine.process_all([Trades.of_one("", times, np.ones(4), np.ones(4), Calendar())]))
+    engine = Engine.of(Settings(method=method, particles=2, counts=counts))
+    times, prices = DAY + np.arange(_TRADES) * 2 * SECOND, 1.0 + np.arange(_TRADES) % 2
+    list(engine.run([Trades.of_one("", times, prices, prices, Calendar())]))
+    engine.due(engine.market.signals(CLOCK))
     symbol_state(engine, "", 0)
 
 

@@ -8,10 +8,9 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from streamfilter.daemon.row_queue import RowQueue, as_lines
-from streamfilter.engine.engine import Block
 from streamfilter.feeds.tasks import Pace
-from streamfilter.monitor.subject import Subject
+from streamfilter.monitor.row_lines import RowLines
+from streamfilter.monitor.subject import Subject, in_parts
 from streamfilter.monitor.trace import EVERY, Trace
 
 _MOST_CLIENTS, _MOST_ROWS = 64, 50_000
@@ -26,9 +25,8 @@ class Streams:
         await self._subject.has_figures()
         while True:
             pace = Pace()
-            self._subject.tally.catch_up()
-            for symbol in self._subject.symbols():
-                self._trace.look_at(symbol)
+            for symbols in in_parts(self._subject.symbols(), 48):
+                self._trace.look_at(symbols)
                 await pace.breathe()
             self._trace.close_point()
             self._next_point.set()
@@ -42,8 +40,11 @@ class Streams:
                 # One that has missed a point starts over.
                 is_first = len(trace.points) < 2 or trace.points[-2] is not sent
                 sent, following = trace.points[-1] if trace.points else None, self._next_point
-                message: dict[str, Any] = trace.overview | {"detail": trace.detail(symbol, is_first)}
-                pace = Pace()
+                message: dict[str, Any] = {"symbols": [], "detail": trace.detail(symbol, is_first)}
+                pace, message["time"] = Pace(), sent and sent.time
+                for part in trace.parts:
+                    message["symbols"] += trace.lines(*part)
+                    await pace.breathe()
                 for line in message["symbols"] if is_first else ():
                     message.setdefault("sparks", []).append(trace.spark(line["symbol"]))
                     await pace.breathe()
@@ -54,31 +55,22 @@ class Streams:
 
     async def rows(self, request: web.Request) -> web.StreamResponse:
         symbols, streams = (set(request.query.getall(key, ())) for key in ("symbol", "stream"))
-        waiting = RowQueue(_MOST_ROWS)
-
-        def offer(blocks: list[Block]) -> None:
-            waiting.offer(
-                x for x in blocks if x.symbol in (symbols or [x.symbol]) and x.stream in (streams or [x.stream])
-            )
+        waiting = RowLines(self._subject, _MOST_ROWS, symbols, streams)
 
         async def push(reply: web.StreamResponse) -> None:
             while request.transport and not request.transport.is_closing():
-                self._subject.tally.catch_up()
                 pace = Pace()
-                while waiting:
-                    notice, waiting.dropped = b'{"dropped":%d}\n' % waiting.dropped if waiting.dropped else b"", 0
-                    for lines in as_lines(waiting.take()):
-                        await reply.write(notice + lines)
-                        await pace.breathe()
-                        notice = b""
+                while waiting.held:
+                    notice, waiting.lost = b'{"dropped":%d}\n' % waiting.lost if waiting.lost else b"", 0
+                    await reply.write(notice + b"".join(line for *_, line in waiting.some()))
+                    await pace.breathe()
                 await asyncio.sleep(_FLUSH_EVERY)
 
-        self._subject.tally.catch_up()
-        self._subject.tally.listeners.append(offer)
+        self._subject.listeners.append(waiting.offer)
         try:
             return await self._stream(request, "application/x-ndjson", push)
         finally:
-            self._subject.tally.listeners.remove(offer)
+            self._subject.listeners.remove(waiting.offer)
 
     async def _stream(
         self, request: web.Request, content_type: str, push: Callable[[web.StreamResponse], Awaitable[None]]

@@ -1,303 +1,386 @@
-"""Trades and time marks go in, rows and events come out. The engine does no I/O and reads no clock.
+"""Trades and the passing of time go in, rows and events come out.
 
-A symbol's rows and events depend on its own trades and marks alone, however these are batched. The exception is
-the factor model's counts, which depend on all symbols' counts and wait until their bin is known to be complete.
+A symbol's rows and events depend on its own trades alone, however these are batched. The exception is the factor
+model's counts, which depend on all symbols' counts and wait until their bin is known to be complete.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+import os
+import struct
+import warnings
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from functools import partial
-from itertools import starmap
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
 
-from streamfilter.core.clock import SECOND
+from streamfilter.core.clock import LATEST, SECOND
+from streamfilter.core.errors import InputError
+from streamfilter.core.options import ENGINE, parse_keywords
 from streamfilter.core.settings import Settings
 from streamfilter.core.snapshots import Tree
-from streamfilter.core.threads import Rounds
-from streamfilter.core.trades import Trades
+from streamfilter.core.trades import NO_ID, REGULAR, Trades
+from streamfilter.engine import checkpoint, frames
+from streamfilter.engine.events.episodes import Episodes
 from streamfilter.engine.events.event import Event
-from streamfilter.engine.events.watch import Watch
-from streamfilter.engine.streams import Columns, Stream
-from streamfilter.filters.rows import FACTOR_COLUMNS
+from streamfilter.engine.events.log import EventLog
+from streamfilter.engine.fits import BackgroundFits
+from streamfilter.engine.rows import NO_PARTS, Backlog, Rows, Tables, as_dict
+from streamfilter.engine.streams import Key, Streams
+from streamfilter.engine.tally import scores
+from streamfilter.filters.silence import faded
 from streamfilter.market.market import Market
-from streamfilter.market.tape import Observations
-from streamfilter.models.parameters import FACTORS, Parameters, StreamParameters, stream_parameters
+from streamfilter.market.tape import CLOCK, COUNTS, DURATIONS, INPUT, OUTAGE, STREAMS, TICKS
+from streamfilter.models.adaptive import Adaptive
+from streamfilter.models.parameters import FACTORS, Parameters, load_parameters
 
 if TYPE_CHECKING:
-    from streamfilter.engine.factor_stream import FactorStream
+    from streamfilter.engine.factors import FactorStream
 
-_FEW_ROWS = 4
-_TRADES_AHEAD = 2**18  # that threads may filter while the rows of earlier ones are being used
-_NO_RATE = {"time": np.zeros(1, np.int64), "intensity": np.array([math.nan])}
-
-
-class Block(NamedTuple):
-    """Consecutive rows of one stream of one symbol. Their `trade` column orders them among other blocks."""
-
-    symbol: str
-    stream: str
-    columns: Columns
+MOST_ROWS = 2_000_000  # that wait to be taken, at 128 bytes each
+_MOST_EVENTS = 100_000
+_INPUT = struct.Struct("=qddqihh")
 
 
-# A symbol, its rows, the counts that are left for the factor model, and its events.
-_Output: TypeAlias = tuple[str, list[Block], list[Observations], list[Event]]
+class UnknownSymbol(InputError, KeyError):
+    __str__ = InputError.__str__
 
 
-class LastRows:
-    """By symbol and stream. Most are replaced before anyone asks, so they stay columns until then."""
+class Now(NamedTuple):
+    """A symbol as of its last trade, or of a later `advance`. Figures are NaN before the first row."""
 
-    def __init__(self) -> None:
-        self.columns: dict[tuple[str, str], Columns] = {}
-
-    def get(self, key: tuple[str, str], names: Collection[str] = ()) -> dict[str, Any]:
-        """All columns, or those of these that it has. Empty before the first row."""
-        columns = self.columns.get(key, {})
-        return {name: columns[name].item(-1) for name in names or columns if name in columns}
-
-    def note(self, block: Block) -> Block:
-        columns = block.columns
-        if len(columns["time"]) > _FEW_ROWS:
-            columns = {name: column[-1:].copy() for name, column in columns.items()}
-        self.columns[block.symbol, block.stream] = columns
-        return block
+    time: int
+    price: float
+    trades: int
+    intensity: float  # trade events a second; it falls during a silence
+    volatility: float  # in ticks, over one tick bin
+    volatility_bps: float
+    warming_up: bool
 
 
 class Engine:
-    def __init__(self, settings: Settings, parameters: Parameters | None = None, *, fits: bool = True) -> None:
-        """Unless the engine `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`."""
-        self.market = Market(settings, parameters)
-        self.streams: dict[tuple[str, str], Stream] = {}
-        self.latest = LastRows()
+    """The filters of any number of symbols. It does no I/O and reads no clock, and serves one thread at a time.
+
+    The keywords are the options of `replay`. Warm-up fits run within the call that makes them due, or on an `executor`.
+    At most `max_rows` rows wait for `take`, or those of the last call if they are more.
+
+    >>> engine, start = Engine(tick=0.01), 1_700_000_000 * 10**9
+    >>> for n in range(200):
+    ...     engine.trade(start + n * 250_000_000, "IBM", 182.31, 100)
+    >>> engine["IBM"].trades, len(engine.take().durations)
+    (200, 199)
+    """
+
+    def __init__(self, *, executor: Executor | None = None, max_rows: int = MOST_ROWS, **options: Any) -> None:
+        chosen = parse_keywords(options, ENGINE)
+        params, jobs = chosen.pop("params", None), chosen.pop("jobs", 1)
+        self._start(Settings(**chosen), params and load_parameters(params), not executor, jobs, executor, max_rows)
+
+    @classmethod
+    def of(cls, settings: Settings, parameters: Parameters | None = None, *, fits: bool = True, jobs: int = 1) -> Self:
+        """Unless it `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`."""
+        (engine := cls.__new__(cls))._start(settings, parameters, fits, jobs, None, MOST_ROWS)
+        return engine
+
+    def _start(
+        self, settings: Settings, parameters: Parameters | None, fits: bool, jobs: int, executor: Any, max_rows: int
+    ) -> None:
+        if not isinstance(max_rows, int) or max_rows < 0:
+            raise InputError(f"max_rows must be a whole number from 0 up, not {max_rows!r}")
+        if executor and not hasattr(executor, "submit"):
+            raise InputError(f"executor must be one such as a ThreadPoolExecutor, not {executor!r}")
+        self.market, self.wanted = Market(settings, parameters), dict[Key, None]()
+        ask = None if fits else self.wanted.setdefault
         self.factors: FactorStream | None = None
-        self.wanted: dict[tuple[str, str], None] = {}
-        self._fits = fits
-        self._watches: dict[str, Watch] = {}
-        self._events: list[Event] = []
         if self.market.parameters.checked_for_filtering(settings).uses_factors(settings):
-            from streamfilter.engine import factor_stream
+            from streamfilter.engine import factors  # most engines never need its kernels
 
-            self.factors = factor_stream.FactorStream(self.market.parameters, settings, self._asker(FACTORS))
+            self.factors = factors.FactorStream(self.market, ask and partial(ask, FACTORS))
+        self.is_joint = self.factors.covers if self.factors else lambda symbol: False
+        self._streams = Streams(self.market, self.is_joint, ask, jobs)
+        self.log, self._episodes, self._events = EventLog(), Episodes(self.market, self.is_joint), list[Event]()
+        self._fits = executor and BackgroundFits(executor)
+        self._backlog, self._now, self._has_warned = Backlog(max_rows), 0, False
+        self._viewed: tuple[Any, tuple[Any, ...]] = None, ()
+        self._one = np.zeros(1, INPUT)
+        self._one_bytes = self._one.view(np.uint8).data
 
-    def process(self, trades: Trades) -> Iterator[list[Block]]:
-        """The new rows, in one list, or in several where they are too many to hold."""
-        for piece in self.market.pieces(trades):
-            yield self._filter(self.market.split(piece))
+    # For a caller's own loop.
 
-    def process_all(self, batches: Iterable[Trades], rounds: Rounds | None = None) -> Iterator[list[Block]]:
-        """With threads in `rounds`, the engine is ahead of the rows that it gives, so ask it nothing until the end."""
-        rounds = rounds or Rounds()
-        for batch in batches:
-            if batch.after_outage:
-                yield from map(self._gather, rounds.finish())
-                yield self.interrupt(batch.after_outage)
-            for piece in self.market.pieces(batch):
-                jobs = [(each[0], partial(self._filter_symbol, *each)) for each in self.market.split(piece)]
-                share = len(piece) / _TRADES_AHEAD if piece is batch else math.inf  # a cut one has many empty bins
-                yield from map(self._gather, rounds.add(jobs, share))
-        yield from map(self._gather, rounds.finish())
-        self._stop_waiting(self._watches)
-        yield self._filter(self.market.finish())
-        yield from self.release()
+    def push(self, trades: Any) -> None:
+        """An Arrow table, a pandas or polars frame or a dict of arrays: time, symbol, price, size and perhaps id."""
+        inputs = self.market.inputs(frames.trades_of(trades, self.market.settings.timezone))
+        self._keep(self.feed(inputs))
+        if not self._has_warned and 2 * np.count_nonzero(inputs["kept"]) < len(inputs) > 20:
+            self._has_warned, reasons = True, self.market.account()["dropped"]
+            warnings.warn(f"most of these trades were dropped; the reasons so far: {reasons}", stacklevel=2)
 
-    def release(self) -> Iterator[list[Block]]:
-        """The factor model's rows of each bin that no symbol still has open. The caller vouches that a symbol
-        which is not being followed has no earlier trades to come."""
-        if self.factors:
-            for found in self.factors.release(self._counted_until()):
-                for symbol, columns in found.items():
-                    self._watches[symbol].score("counts", columns)
-                    self._events += self._watches[symbol].events()
-                yield [self.latest.note(Block(symbol, "counts", columns)) for symbol, columns in found.items()]
+    def trade(self, time: int, symbol: str, price: float, size: float, side: Any = None, id: int | None = None) -> None:
+        """One trade. `time` is in nanoseconds since 1970, or a timestamp. No model uses the `side`."""
+        try:
+            slot, number = self.market.slots[symbol], NO_ID if id is None else id
+            _INPUT.pack_into(self._one_bytes, 0, time, price, size, number, slot, REGULAR, 0)
+            is_plain = frames.EARLIEST <= time < LATEST
+        except (KeyError, TypeError, struct.error):
+            is_plain = False
+        if not is_plain:
+            time = frames.time_of(time, self.market.settings.timezone)
+            return self.push({"time": [time], "symbol": [symbol], "price": [price], "size": [size], "id": [id]})
+        self._keep(self.feed(self._one))
 
-    def can_release(self) -> bool:
-        return bool(self.factors and self.factors.is_due(self._counted_until()))
+    def advance(self, time: int) -> None:
+        """Time has reached this without another trade, in any symbol: bins close, and silences are raised."""
+        now = frames.time_of(time, self.market.settings.timezone)
+        self._now = max(self._now, now)
+        self._keep(self.feed(self.market.signals(CLOCK, None, now, now)))
 
-    def parameters_of(self, symbol: str, stream: str) -> Any:
-        """Those in force, or None while the stream warms up."""
-        if (symbol, stream) == FACTORS:
-            return self.factors and self.factors.fitted
-        if running := self.streams.get((symbol, stream)):
-            return running.fitted
-        return self._stored(symbol, stream, self.market.tapes[symbol].tick_in_force)
+    def interrupt(self, symbols: Iterable[str] | None = None) -> None:
+        """The feed is down, for these symbols or all: what follows is missing, and not silent."""
+        self._keep(self.feed(self.market.signals(OUTAGE, [symbols] if isinstance(symbols, str) else symbols)))
 
-    def swap(self, symbol: str, stream: str, tick: float | None, parameters: Any, ends_warm_up: bool) -> None:
-        """New parameters for the rows from here on."""
-        if self.factors and (symbol, stream) == FACTORS:
-            return self.factors.swap(parameters)
-        (running := self._stream(symbol, stream, tick)).swap(parameters, ends_warm_up)
-        if running.trail:
-            self._watch(symbol).follow(running.trail)
+    def finish(self) -> None:
+        """No more trades will come: the open bins close as at the end of a replay."""
+        self._keep(self.run([]))
 
-    def snapshot(self) -> Tree:
-        """Take the events first."""
-        streams = [
-            {"symbol": symbol, "stream": name, "tick": each.tick, "parameters": msgspec.to_builtins(each.fitted)}
-            | each.snapshot()
-            for (symbol, name), each in self.streams.items()
+    def take(self) -> Tables:
+        """The rows and events since the last take."""
+        backlog, self._backlog = self._backlog, Backlog(self._backlog.most_rows)
+        tables = Tables._of(backlog.parts(), self.take_events, bool(self.factors))
+        tables.lost = backlog.lost
+        if backlog.lost and backlog.most_rows:
+            warnings.warn(f"{backlog.lost:,} rows were not taken in time: take sooner, or raise max_rows", stacklevel=2)
+        return tables
+
+    @property
+    def symbols(self) -> list[str]:
+        return sorted(self.market.symbols)
+
+    def __contains__(self, symbol: object) -> bool:
+        return symbol in self.market.slots
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.symbols)
+
+    def __getitem__(self, symbol: str) -> Now:
+        if (slot := self.market.slots.get(symbol)) is None:
+            raise UnknownSymbol(f"no trade of {symbol!r} has come")
+        last, price, trades, times, intensity, volatility, bps, warmup = self._fields()
+        time, rate = last[slot], intensity[slot, DURATIONS] if (has_waits := times[slot, DURATIONS]) else math.nan
+        if has_waits and self._now > time:
+            rate = self.intensity(symbol, "durations", self._now)
+        moves = (volatility[slot, TICKS], bps[slot, TICKS]) if times[slot, TICKS] else (math.nan, math.nan)
+        is_warming = not has_waits or warmup[slot, DURATIONS] or not times[slot, TICKS] or warmup[slot, TICKS]
+        figures = max(time, self._now), price[slot] or math.nan, trades[slot], rate, *moves, is_warming
+        return tuple.__new__(Now, figures)
+
+    def summary(self) -> dict[str, Any]:
+        """What was read, kept and dropped, and each stream's scores and model, as `replay --json` gives them."""
+        account, (tapes, _, tallies) = self.market.account(), self.tables(self.market.symbols)
+        for symbol, entry in account["symbols"].items():
+            slot = self.market.slots[symbol]
+            entry["streams"] = {
+                stream: scores(tallies[slot, column], int(tapes["observations"][slot, column]))
+                | {"intensity": row["intensity"], "volatility": row.get("volatility")}
+                | {"model": self.model_of(symbol, stream)}
+                for column, stream in enumerate(STREAMS)
+                if (row := self.latest(symbol, stream))
+            }
+        self.log.count_in(account)
+        return account | ({"factors": self.factors.state()} if self.factors else {})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """All of the state, with the rows and events that have not been taken. The file appears whole or not at all."""
+        waiting = [
+            (rows.records, rows.parts and {k: x.tolist() for k, x in rows.parts.items()})
+            for rows in self._backlog.parts()
         ]
-        return {
-            "market": self.market.snapshot(),
-            "streams": streams,
-            "watches": {symbol: watch.snapshot() for symbol, watch in self._watches.items()},
-            "factors": self.factors and self.factors.snapshot(),
-            "latest": [[*key, self.latest.get(key)] for key in self.latest.columns],
-            "wanted": list(self.wanted),
-        }
+        caller = {"rows": waiting, "lost": self._backlog.lost, "max_rows": self._backlog.most_rows, "now": self._now}
+        setup = checkpoint.setup_of(self.market.settings, self.market.parameters)
+        checkpoint.write_checkpoint(Path(path), {"setup": setup, "engine": self.snapshot(), "caller": caller})
 
-    def restore(self, tree: Tree) -> None:
-        """Into a new engine. Its settings may differ, but not in what an observation is."""
-        self.market.restore(tree["market"])
-        if self.factors:
-            self.factors.restore(tree["factors"])
-        for symbol, stored in tree["watches"].items():
-            self._watch(symbol).restore(stored)
-        for stored in tree["streams"]:
-            symbol, name = stored["symbol"], stored["stream"]
-            parameters = stored["parameters"] and stream_parameters(name, stored["parameters"])
-            (stream := self._new_stream(symbol, name, stored["tick"], parameters)).restore(stored)
-            if stream.trail:
-                self._watch(symbol).follow(stream.trail)
-        for symbol, stream, row in tree["latest"]:
-            self.latest.note(Block(symbol, stream, {name: np.array([value]) for name, value in row.items()}))
-        self.wanted.update(dict.fromkeys(map(tuple, tree["wanted"])))
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, executor: Executor | None = None) -> Self:
+        """From `save`, or from a daemon's checkpoint. It goes on exactly where that engine was."""
+        tree, engine = checkpoint.read_checkpoint(Path(path)), cls.__new__(cls)
+        caller = tree.get("caller", {"rows": [], "lost": 0, "max_rows": MOST_ROWS, "now": 0})
+        engine._start(*checkpoint.opened(tree["setup"]), not executor, 1, executor, caller["max_rows"])
+        engine.restore(tree["engine"])
+        if not executor:  # the fits that were under way
+            with ThreadPoolExecutor(1) as thread:
+                (fits := BackgroundFits(thread)).tend(engine)
+                while fits.running:
+                    wait([fit for _, fit in fits.running.values()])
+                    fits.tend(engine)
+        engine._now, engine._backlog.lost = caller["now"], caller["lost"]
+        for records, parts in caller["rows"]:
+            engine._backlog.add(
+                Rows(records, engine.market.symbols, parts and {k: np.array(x) for k, x in parts.items()})
+            )
+        return engine
 
-    def take_over(self, earlier: "Engine") -> None:
-        self.restore(earlier.snapshot())
-        self._events = earlier.take_events()
+    def _keep(self, found: Iterable[Rows]) -> None:
+        backlog, held = self._backlog, self._backlog.held
+        for rows in found:
+            backlog.add(rows)
+        for rows in self.release(self._now) if self.factors else ():
+            backlog.add(rows)
+        if backlog.held > backlog.most_rows:
+            backlog.trim(spared=backlog.held - held)
+        if len(self._events) > _MOST_EVENTS:
+            self._events, backlog.lost = self._events[-_MOST_EVENTS:], backlog.lost + len(self._events) - _MOST_EVENTS
+        if self._fits:
+            self._fits.tend(self)
+
+    def _fields(self) -> tuple[Any, ...]:
+        """Views of the tables, made once for each size: numpy is slow to find a field."""
+        if self._viewed[0] is not self.market.tapes:
+            tapes, latest = self.market.tapes, self._streams.make_room().latest
+            own = (latest[name].data for name in ("time", "intensity", "volatility", "volatility_bps", "warmup"))
+            self._viewed = tapes, (tapes["last"].data, tapes["event_price"].data, tapes["trades"].data, *own)
+        return self._viewed[1]
+
+    # For the package's own drivers, which take the rows as they come.
+
+    def feed(self, inputs: np.ndarray) -> Iterator[Rows]:
+        """Trades and signals from `market`. The rows come in parts of bounded size."""
+        streams = self._streams
+        streams.make_room()
+        for observations in self.market.observe(inputs):
+            records = streams.filter(observations)
+            if self.factors:
+                self.factors.add(observations[(observations["stream"] == COUNTS) & (records["stream"] < 0)])
+            if inputs is not self._one or self.factors:
+                records = records if (are_rows := records["stream"] >= 0).all() else records[are_rows]
+            yield Rows(records, self.market.symbols)
+        if streams.alarms:
+            self._raise()
+
+    def run(self, batches: Iterable[Trades]) -> Iterator[Rows]:
+        """A whole source, in the order of time."""
+        for inputs in self.market.all_inputs(batches):
+            yield from self.feed(inputs)
+            yield from self.release(0)
+        yield from self.release(everything=True)
+
+    def release(self, now: int | None = None, everything: bool = False) -> Iterator[Rows]:
+        """The factor model's rows of the bins that are complete. `FactorStream.complete_until` explains `now`."""
+        for rows in (
+            self.factors.release(None if everything else self.factors.complete_until(now)) if self.factors else ()
+        ):
+            self._streams.score(rows.records)
+            self._raise()
+            yield rows
+
+    def due(self, signals: np.ndarray) -> np.ndarray:
+        """Which of these clock signals would do anything that cannot wait for a later one."""
+        self._streams.find_silent(signals, found := self.market.would_close(signals))
+        return found
+
+    def restart_account(self) -> None:
+        self.market.restart_account()
+        self.restart_tallies()
+        self.log = EventLog()
+
+    def _raise(self) -> None:
+        alarms, self._streams.alarms = self._streams.alarms, []
+        self.log.add(events := self._episodes.events_of(alarms, self._streams.slots.evidence["time"][:, COUNTS]))
+        self._events += events
 
     def take_events(self) -> list[Event]:
         """Those raised since this was last asked, oldest first."""
         events, self._events = self._events, []
         return sorted(events)
 
+    def tables(self, symbols: Iterable[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Copies of these symbols' tapes, last rows and tallies."""
+        chosen, slots = self.market.slots_of(symbols), self._streams.make_room()
+        return self.market.tapes.take(chosen), slots.latest.take(chosen, 0), slots.tallies.take(chosen, 0)
+
+    def restart_tallies(self, symbols: Iterable[str] | None = None, field: Any = ...) -> None:
+        self._streams.make_room().tallies[field][slice(None) if symbols is None else self.market.slots_of(symbols)] = 0
+
+    def latest(self, symbol: str, stream: str) -> dict[str, Any]:
+        """The columns of the stream's last row; none before the first."""
+        record = self._streams.make_room().latest.item(self.market.slots[symbol], column := STREAMS.index(stream))
+        parts = self.factors.parts.get(symbol, NO_PARTS) if self.factors and column == COUNTS else {}
+        return as_dict(record, column) | parts if record[0] else {}
+
+    def intensity(self, symbol: str, stream: str, now: int) -> float:
+        """Of the durations or counts stream, per second, given that the symbol was silent up to `now`."""
+        market, at = self.market, (self.market.slots[symbol], STREAMS.index(stream))
+        if not market.is_open(at[0], now):
+            return 0.0
+        time, *_, mean, sd, intensity, _, _, _, _, offset, _, _, _, _ = self._streams.slots.latest.item(at)
+        silence, unit = (now - max(time, self._fields()[0][at[0]])) / SECOND, market.parameters.bin if at[1] else 1.0
+        running = self._streams.by_key.get((symbol, stream))
+        model: Any = running.filter.model if running else self.factors and self.factors.alone(symbol)
+        if isinstance(model, Adaptive):
+            return faded(intensity, silence, unit if at[1] else None)
+        return model._intensity_after(mean, sd, offset, silence / unit) / unit
+
+    def effective_share(self, symbol: str, stream: str) -> float | None:
+        """The effective sample size as a share of the particles, if there are any."""
+        running = self._streams.by_key.get((symbol, stream))
+        if not running or running.filter.method == "eis":
+            return None
+        weights = running.filter._arrays()["weights"].astype(float)
+        return float(weights.sum() ** 2 / (weights @ weights) / self.market.settings.particles)
+
+    def models(self) -> dict[str, dict[str, Any]]:
+        """The last of each symbol and stream that has a row."""
+        found = {symbol: {x: self.model_of(symbol, x) for x in STREAMS if self.latest(symbol, x)} for symbol in self}
+        return {symbol: own for symbol, own in found.items() if own}
+
+    def running_models(self) -> list[Any]:
+        return [each.filter.model for each in self._streams.by_key.values()]
+
     def model_of(self, symbol: str, stream: str) -> dict[str, Any]:
-        if factors := self._factors_of(symbol, stream):
-            return factors.model_of(symbol)
-        model = self.streams[symbol, stream].parameters.model
+        if self.factors and stream == "counts" and self.is_joint(symbol):
+            return self.factors.model_of(symbol)
+        model = self._streams.by_key[symbol, stream].filter.model
         shown = {name: getattr(model, name) for name in model.__struct_fields__ if name != "learned"}
         return {"kind": model.__struct_config__.tag} | msgspec.to_builtins(shown)
 
-    def is_due(self, symbol: str, now: int, heard_until: int) -> bool:
-        """Whether `advance` would do anything that cannot wait for a later one."""
-        watch = self._watches.get(symbol)
-        return self.market.tapes[symbol].is_due(now) or bool(watch and watch.is_due(min(now, heard_until)))
+    def parameters_of(self, symbol: str, stream: str) -> Any:
+        """Those in force, or None while the stream warms up."""
+        if (key := (symbol, stream)) == FACTORS:
+            return self.factors and self.factors.fitted
+        running = self._streams.by_key.get(key)
+        return running.fitted if running else self._streams.stored(key, self.market.tick_of(symbol))
 
-    def advance(self, symbol: str, now: int, heard_until: int | None = None) -> list[Block]:
-        """Time has reached `now` without another trade in this symbol. Where the feed has given no sign of life since
-        `heard_until`, what follows may yet turn out to be an outage, and raises no event of silence."""
-        self.hear_until(symbol, now if heard_until is None else min(now, heard_until))
-        return self._filter([(symbol, self.market.tapes[symbol].advance(now))])
+    def past_of(self, key: Key) -> Any:
+        """What a warm-up fit would see. None if a refit has since ended the warm-up, or a new tick begun one."""
+        if key == FACTORS:
+            return self.factors and self.factors.history
+        running = self._streams.by_key[key]
+        return running.history if running.schedule and running.schedule.has_begun(running.history.count) else None
 
-    def hear_until(self, symbol: str, now: int) -> None:
-        """Raises any silence up to `now`, and closes no bin."""
-        if watch := self._watches.get(symbol):
-            watch.wait_until(now)
-            self._events += watch.events()
+    def swap(self, symbol: str, stream: str, tick: float | None, parameters: Any, ends_warm_up: bool) -> None:
+        """New parameters for the rows from here on."""
+        if (symbol, stream) == FACTORS:
+            return self.factors.swap(parameters) if self.factors else None
+        self._streams.swap((symbol, stream), tick, parameters, ends_warm_up)
 
-    def interrupt(self, symbols: Collection[str] | None = None) -> list[Block]:
-        """The feed is down, for these symbols or all: what follows is missing, not silent."""
-        self._stop_waiting(symbols := self.market.tapes if symbols is None else symbols)
-        return self._filter(self.market.interrupt(symbols))
+    def snapshot(self) -> Tree:
+        return self._streams.snapshot() | {
+            "market": self.market.snapshot(),
+            "factors": self.factors and self.factors.snapshot(),
+            "episodes": self._episodes.snapshot(),
+            "log": self.log.snapshot(),
+            "events": [event._asdict() for event in self._events],
+            "wanted": [*(self._fits.running if self._fits else ()), *self.wanted],
+        }
 
-    def intensity(self, symbol: str, stream: str, now: int, row: dict[str, Any] | None = None) -> float:
-        """Of the durations or counts stream, per second, given that the symbol was silent up to `now`."""
-        row, tape = row or self.latest.get((symbol, stream)), self.market.tapes[symbol]
-        if not tape.calendar.continuous and now < tape.calendar.window(now).open:
-            return 0.0
-        silence = (now - max(row["time"], tape.last)) / SECOND
-        if factors := self._factors_of(symbol, stream):
-            return factors.intensity_after(symbol, row, silence)
-        return self.streams[symbol, stream].intensity_after(row, silence)
-
-    def _counted_until(self) -> int | None:
-        followed = (tape for symbol, tape in self.market.tapes.items() if self._factors_of(symbol, "counts"))
-        return min((until for tape in followed if (until := tape.counted_until) is not None), default=None)
-
-    def _asker(self, key: tuple[str, str]) -> Callable[[], None] | None:
-        return None if self._fits else partial(self.wanted.setdefault, key, None)
-
-    def _factors_of(self, symbol: str, stream: str) -> "FactorStream | None":
-        return self.factors if stream == "counts" and self.factors and self.factors.covers(symbol) else None
-
-    def _stop_waiting(self, symbols: Collection[str]) -> None:
-        for watch in filter(None, map(self._watches.get, symbols)):
-            watch.stop_waiting()
-            self._events += watch.events()
-
-    def _watch(self, symbol: str) -> Watch:
-        if symbol not in self._watches:
-            self._watches[symbol] = Watch(symbol, self.market, self._factors_of(symbol, "counts") is not None)
-        return self._watches[symbol]
-
-    def _filter(self, found: Iterable[tuple[str, Iterable[Observations]]]) -> list[Block]:
-        return self._gather(starmap(self._filter_symbol, found))
-
-    def _gather(self, outputs: Iterable[_Output]) -> list[Block]:
-        blocks: list[Block] = []
-        for symbol, own, joint, events in outputs:
-            blocks += own
-            self._events += events
-            for observations in joint:
-                assert self.factors
-                self.factors.add(symbol, self.market.tapes[symbol].calendar, observations)
-        return blocks
-
-    def _filter_symbol(self, symbol: str, found: Iterable[Observations]) -> _Output:
-        """It changes nothing of another symbol."""
-        blocks, joint = [], []
-        rates = [self.latest.columns.get((symbol, "durations"), _NO_RATE)]
-        for observations in found:
-            watch, name = self._watch(symbol), observations.stream
-            if self._factors_of(symbol, name):
-                joint.append(observations)
-                continue
-            stream = self._stream(symbol, name, observations.tick)
-            for columns in stream.take(observations):
-                watch.score(name, columns, stream.trail)
-                if name == "durations":
-                    rates.append(columns)
-                elif name == "ticks":
-                    columns["intensity"] = _in_force(rates, columns["time"])
-                elif self.factors:  # a symbol that the stored factor model lacks
-                    columns |= dict.fromkeys(FACTOR_COLUMNS, np.full(len(columns["time"]), np.nan))
-                    columns["sector_name"] = np.full(len(columns["time"]), "", object)
-                blocks.append(Block(symbol, name, columns))
-            self.latest.note(blocks[-1])
-        return symbol, blocks, joint, self._watches[symbol].events() if blocks or joint else []
-
-    def _stream(self, symbol: str, name: str, tick: float | None) -> Stream:
-        if (stream := self.streams.get((symbol, name))) and stream.tick == tick:  # a new unit starts afresh
-            return stream
-        return self._new_stream(symbol, name, tick, self._stored(symbol, name, tick))
-
-    def _stored(self, symbol: str, name: str, tick: float | None) -> StreamParameters | None:
-        entry = self.market.parameters.symbols.get(symbol)
-        if entry and name == "ticks" and not math.isclose(entry.tick or 0, tick or 0):
-            return None
-        return getattr(entry, name, None)
-
-    def _new_stream(self, symbol: str, name: str, tick: float | None, stored: StreamParameters | None) -> Stream:
-        market, key = self.market, (symbol, name)
-        unit = {"durations": 1.0, "ticks": market.parameters.tick_bin, "counts": market.parameters.bin}[name]
-        self.streams[key] = Stream(
-            *key, tick, market.tapes[symbol].calendar, stored, market.settings, self._asker(key), unit
-        )
-        return self.streams[key]
-
-
-def _in_force(rates: list[Columns], bin_ends: np.ndarray) -> np.ndarray:
-    """Price changes say little of the trading rate, so their rows carry the durations' at the end of the bin.
-
-    The last row of the first of `rates` is in force until the others begin.
-    """
-    times = np.concatenate([_NO_RATE["time"], *(each["time"] for each in rates[1:])])
-    values = np.concatenate([rates[0]["intensity"][-1:], *(each["intensity"] for each in rates[1:])])
-    found = times.searchsorted(bin_ends) - 1
-    rates[:] = [
-        {"intensity": values[: found[-1] + 1]},
-        {"time": times[found[-1] + 1 :], "intensity": values[found[-1] + 1 :]},
-    ]
-    return values[found]
+    def restore(self, tree: Tree) -> None:
+        """Into a new engine. Its settings may differ, but not in what an observation is."""
+        self.market.restore(tree["market"])
+        self._streams.restore(tree)
+        if self.factors:
+            self.factors.restore(tree["factors"])
+        self._episodes.restore(tree["episodes"])
+        self.log.restore(tree["log"])
+        self._events = [Event(**event) for event in tree["events"]]
+        self.wanted.update(dict.fromkeys(map(tuple, tree["wanted"])))

@@ -1,161 +1,230 @@
-"""One stream of one symbol: its filter, its season and, without stored parameters, its warm-up."""
+"""Every symbol's streams. The kernel runs them; Python sees to one only when it opens, is fitted or begins a day."""
 
-from collections.abc import Callable, Iterator
-from typing import TypeAlias
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from copy import copy
+from typing import Any, TypeAlias
 
+import msgspec
 import numpy as np
 
 from streamfilter.batch.history import RECENT, History
 from streamfilter.batch.warmup import STARTS, Job, Schedule
-from streamfilter.core.calendar import Calendar
+from streamfilter.core.clock import SECOND
 from streamfilter.core.settings import WARM_UP_ROWS, Settings
-from streamfilter.core.snapshots import Saved, Tree
-from streamfilter.engine.events.trail import Trail
+from streamfilter.core.snapshots import Tree, restore_arrays
+from streamfilter.engine import filtering
+from streamfilter.engine.events.evidence import ALARM, rules_of
+from streamfilter.engine.rows import ROW
+from streamfilter.engine.slots import Slots
 from streamfilter.filters.online import Filter
-from streamfilter.filters.rows import COLUMNS
-from streamfilter.filters.silence import faded
+from streamfilter.kernels.blocks import aligned_words
+from streamfilter.kernels.jit import monomorphic
 from streamfilter.kernels.random import make_key
-from streamfilter.market.tape import Observations
-from streamfilter.models.adaptive import Adaptive, AdaptiveCounts
-from streamfilter.models.parameters import StreamParameters
-from streamfilter.statespace.season import interpolated
+from streamfilter.market.market import Market, grown
+from streamfilter.market.tape import COUNTS, STREAMS
+from streamfilter.models.parameters import StreamParameters, stream_parameters
+from streamfilter.statespace.season import Season
 
-Columns: TypeAlias = dict[str, np.ndarray]
+Key: TypeAlias = tuple[str, str]  # symbol, stream
+
+_filter_rows = monomorphic(filtering.filter_rows)
+_WORTH_THREADS = 4096  # observations
+_NEVER = 2**62  # rows
 
 
-class Stream(Saved):
-    _SAVED = ("history", "_offset")
+def fit_past(past: History, previous: StreamParameters | None, settings: Settings) -> StreamParameters | None:
+    return Job.of(past, previous, settings).run()
 
+
+class Stream:
+    """What a slot's addresses point to."""
+
+    __slots__ = ("filter", "fitted", "history", "knots", "schedule")
+
+    def __init__(self, history: History, fitted: StreamParameters | None) -> None:
+        self.history, self.fitted = history, fitted  # None while it warms up
+        self.schedule = None if fitted else Schedule(STARTS[history.stream])
+        self.filter: Filter
+        self.knots: np.ndarray
+
+
+class _Room(threading.local):
+    """For the kernel, in each thread."""
+
+    def __init__(self) -> None:
+        self.alarms, (self.words, self.scratch) = np.empty(64, ALARM), aligned_words(filtering.SCRATCH_WORDS)
+
+
+class Streams:
     def __init__(
-        self,
-        symbol: str,
-        name: str,
-        tick: float | None,
-        calendar: Calendar,
-        stored: StreamParameters | None,
-        settings: Settings,
-        ask: Callable[[], None] | None,
-        unit: float,
+        self, market: Market, is_joint: Callable[[str], bool], ask: Callable[[Key], Any] | None, jobs: int
     ) -> None:
-        """`unit` is the model's unit of time in seconds: 1 for durations, else the bin. With `ask`, a fit that is due
-        is left to the caller."""
-        self.tick, self.warming_up = tick, stored is None
-        self.parameters = stored or StreamParameters(STARTS[name].model)
-        rows = settings.warm_up_rows or WARM_UP_ROWS[-1]
-        self.history = History(name, calendar, 0 if stored else rows, tick, min(rows // 4, RECENT))
-        self.schedule = None if stored else Schedule(STARTS[name])
-        self._calendar, self._settings, self._unit, self._ask = calendar, settings, unit, ask
-        self._knots, self._length = np.array(self.parameters.season, float), calendar.length
-        self._key = make_key(settings.seed, symbol, name)
-        self._filter = self._new_filter(events=0)
-        self._offset = 0.0
-        self.trail = Trail() if name == "durations" else None  # to date a silence
+        """With `ask`, a fit that is due is left to the caller. The counts of symbols that are joint are passed over."""
+        self._market, self._is_joint, self._ask, self._jobs = market, is_joint, ask, jobs
+        self.slots, self.alarms = Slots.none(), list[tuple[Any, ...]]()
+        self.by_key: dict[Key, Stream] = {}
+        self._rules, self._in_order, self._room = rules_of(market), np.arange(0), _Room()
+        self._starts: dict[str, tuple[Filter, tuple[int, ...], float]] = {}  # copying one is far sooner than making it
+        self._threads = ThreadPoolExecutor(jobs) if jobs > 1 else None
 
-    @property
-    def fitted(self) -> StreamParameters | None:
-        return None if self.warming_up else self.parameters
+    def make_room(self) -> Slots:
+        """For all of the market's symbols."""
+        if len(self.slots.filters) < len(self._market.tapes):
+            self.slots = Slots(*(grown(table, len(self._market.tapes)) for table in self.slots))
+        return self.slots
 
-    def take(self, observations: Observations) -> Iterator[Columns]:
-        """Each part is one run of the filter, and is given before the next is filtered."""
-        while self.schedule:
-            if self.schedule.is_due(self.history.count, observations.day):
-                (self._ask or self._fit)()
-            if (room := self.schedule.room(self.history.count)) >= len(observations.rows):
-                break
-            part, observations = observations.split(room)
-            yield self._rows(part)
-            self.history.add(part)
-        yield self._rows(observations)
-        if self.schedule or self._ask:
-            self.history.add(observations)
+    def filter(self, observations: np.ndarray) -> np.ndarray:
+        """A ROW for each."""
+        rows = np.empty(count := len(observations), ROW)
+        if self._threads and count >= _WORTH_THREADS:
+            groups = _balanced(observations["slot"], 2 * self._jobs)
+            list(self._threads.map(lambda order: self._run(observations, order, len(order), rows), groups))
+        else:
+            if len(self._in_order) < count:
+                self._in_order = np.arange(2 * count)
+            self._run(observations, self._in_order, count, rows)
+        return rows
 
-    def swap(self, parameters: StreamParameters, ends_warm_up: bool) -> None:
-        """Between runs. The wait that is going on is then judged by the new model."""
-        self._adopt(parameters)
-        self._resume_trail()
-        if ends_warm_up:
-            self.schedule = None
-            self.history.keep_only_recent()
+    def score(self, rows: np.ndarray) -> None:
+        """Rows that another filter has made."""
+        alarms = np.empty(2 * len(rows), ALARM)
+        self.alarms += alarms[: filtering.score_rows(self.slots, self._rules, rows, alarms)].tolist()
 
-    def intensity_after(self, row: dict[str, float], silence: float) -> float:
-        """Per second, when `silence` seconds have passed since the last row, which is `row`."""
-        if isinstance(model := self.parameters.model, Adaptive):
-            return faded(row["intensity"], silence, self._unit if isinstance(model, AdaptiveCounts) else None)
-        state = row["state_mean"], row["state_sd"], row["offset"]
-        return model._intensity_after(*state, silence / self._unit) / self._unit
+    def find_silent(self, signals: np.ndarray, out: np.ndarray) -> None:
+        filtering.find_silent(self.make_room(), signals, self._room.scratch, out)
 
-    def effective_share(self) -> float | None:
-        """The effective sample size as a share of the particles, if there are any."""
-        if self._filter.method == "eis":
+    def _run(self, observations: np.ndarray, order: np.ndarray, stop: int, rows: np.ndarray) -> None:
+        """It changes nothing of other symbols than those in `order`."""
+        done, alarms, scratch = 0, self._room.alarms, self._room.scratch
+        while done < stop:
+            done, found = _filter_rows(self.slots, self._rules, observations, order, done, stop, rows, alarms, scratch)
+            if found:
+                self.alarms.extend(alarms[:found].tolist())
+            elif done < stop:
+                *_, day, _, tick, _, slot, column, weekday = observations.item(order.item(done))
+                self._attend(slot, column, tick or None, day, weekday)
+
+    def _attend(self, slot: int, column: int, tick: float | None, day: int, weekday: int) -> None:
+        key, record = (self._market.symbols[slot], STREAMS[column]), self.slots.filters[slot, column]
+        if column == COUNTS and self._is_joint(key[0]):
+            record["joint"] = True
+            return
+        stream = self.opened(key, tick)
+        if stream.schedule and stream.schedule.is_due(stream.history.count, day):
+            if self._ask:
+                self._ask(key)
+            elif learned := fit_past(stream.history, stream.fitted, self._market.settings):
+                self._adopt(key, learned)
+        self._begin(stream, record, day, weekday)
+
+    def _begin(self, stream: Stream, record: Any, day: int, weekday: int) -> None:
+        record["rows_left"] = left = stream.schedule.room(stream.history.count) if stream.schedule else _NEVER
+        weekdays = stream.fitted and stream.fitted.weekdays
+        record["day"], record["weekday_offset"] = day, weekdays[weekday] if weekdays else 0.0
+        stream.history.prepare(day, left)
+
+    def stored(self, key: Key, tick: float | None) -> StreamParameters | None:
+        """From the parameter file."""
+        entry = self._market.parameters.symbols.get(key[0])
+        if entry and key[1] == "ticks" and not math.isclose(entry.tick or 0, tick or 0):
             return None
-        weights = self._filter._inner.cloud.weights.astype(float)
-        return float(weights.sum() ** 2 / (weights @ weights) / self._settings.particles)
+        return getattr(entry, key[1], None)
+
+    def opened(self, key: Key, tick: float | None) -> Stream:
+        if not (stream := self.by_key.get(key)) or stream.history.tick != tick:  # a new unit starts afresh
+            self._adopt(key, (stream := self._new(key, tick, self.stored(key, tick))).fitted)
+        return stream
+
+    def swap(self, key: Key, tick: float | None, parameters: StreamParameters, ends_warm_up: bool) -> None:
+        """The wait that is going on is then judged by the new model."""
+        self.make_room()
+        stream = self.opened(key, tick)
+        if ends_warm_up:
+            stream.schedule = None
+            stream.history.keep_only_recent()
+        self._adopt(key, parameters)
+        self._resume(key)
+
+    def _resume(self, key: Key) -> None:
+        if day := (stream := self.by_key[key]).history.day:
+            self._begin(stream, self._record(key), day, self._market.calendar_of(key[0]).weekday(day))
+
+    def _new(self, key: Key, tick: float | None, fitted: StreamParameters | None) -> Stream:
+        rows, calendar = self._market.settings.warm_up_rows or WARM_UP_ROWS[-1], self._market.calendar_of(key[0])
+        self.by_key[key] = Stream(
+            History(key[1], calendar, 0 if fitted else rows, tick, min(rows // 4, RECENT)), fitted
+        )
+        return self.by_key[key]
+
+    def _record(self, key: Key) -> Any:
+        return self.slots.filters[self._market.slots[key[0]], STREAMS.index(key[1])]
+
+    def _adopt(self, key: Key, fitted: StreamParameters | None, saved: Tree | None = None) -> None:
+        """The old state may mean nothing under a new model and season, so the recent past is filtered again."""
+        stream, settings, (symbol, name) = self.by_key[key], self._market.settings, key
+        past, random_key = stream.history, make_key(settings.seed, symbol, name)
+        if not fitted and name not in self._starts:
+            self._starts[name] = self._filter_of(STARTS[name].model, name)
+        running, code, grain = self._filter_of(fitted.model, name) if fitted else self._starts[name]
+        stream.filter = running = running if fitted else copy(running)
+        stream.fitted, stream.knots, offset = fitted, np.array(fitted.season if fitted else (), float), 0.0
+        running._seed(random_key)
+        if saved and running._restore(saved["filter"]):
+            offset = saved["offset"]
+        elif past.count:
+            recent = past.recent(fitted.seasonality() if fitted else Season())
+            running._seed(random_key, past.count - len(recent.values))
+            running._run(*recent)
+            offset = float(recent.offsets[-1])
+        gauge = running._columns.index("change_sd" if past.tick else "intensity")
+        where = running._block.address, *code, gauge, past.tick or grain, past.address, 0, 0
+        per_second = (len(stream.knots) - 1) * SECOND / self._market.calendar_of(symbol).length
+        season = stream.knots.ctypes.data, len(stream.knots), per_second, 0.0
+        at = self._market.slots[symbol], STREAMS.index(name)
+        self.slots.filters[at] = 0, 0, past.tick or 0.0, False, not fitted, offset, *where, *season
+
+    def _filter_of(self, model: Any, name: str) -> tuple[Filter, tuple[int, ...], float]:
+        running = model._filter(self._market.settings.method, self._market.settings.particles, (0, 0))
+        return running, running._machine_code(with_eis=name == "durations"), float(running._density.grain())
 
     def snapshot(self) -> Tree:
-        schedule = self.schedule and self.schedule.snapshot()
-        return super().snapshot() | {"schedule": schedule, "filter": self._filter._snapshot()}
+        streams = [
+            {
+                "symbol": symbol,
+                "stream": name,
+                "tick": each.history.tick,
+                "parameters": msgspec.to_builtins(each.fitted),
+            }
+            | {"history": each.history.snapshot(), "schedule": each.schedule and each.schedule.snapshot()}
+            | {"filter": each.filter._snapshot(), "offset": float(self._record((symbol, name))["offset"])}
+            for (symbol, name), each in self.by_key.items()
+        ]
+        return {"streams": streams, "slots": self.make_room().saved(len(self._market.symbols))}
 
     def restore(self, tree: Tree) -> None:
-        """Into a stream that was made with the same parameters."""
-        super().restore(tree)
-        self.schedule = tree["schedule"] and Schedule(STARTS[self.history.stream])
-        if self.schedule:
-            self.schedule.restore(tree["schedule"])
-        if not self._filter._restore(tree["filter"]):
-            self._refilter()
-        self._resume_trail()
-
-    def _new_filter(self, events: int) -> Filter:
-        return self.parameters.model._filter(self._settings.method, self._settings.particles, self._key, events)
-
-    def _fit(self) -> None:
-        if learned := Job.of(self.history, self.fitted, self._settings).run():
-            self._adopt(learned)
-
-    def _adopt(self, learned: StreamParameters) -> None:
-        self.parameters, self.warming_up, self._knots = learned, False, np.array(learned.season, float)
-        self._refilter()
-
-    def _refilter(self) -> None:
-        """The old state may mean nothing under a new model and season, so the recent past is filtered again."""
-        if not self.history.count:
-            self._filter = self._new_filter(events=0)
-            return
-        recent = self.history.recent(self.parameters.seasonality())
-        self._filter = self._new_filter(events=self.history.count - len(recent.values))
-        self._filter._run(*recent)
-        self._offset = float(recent.offsets[-1])
-
-    def _resume_trail(self) -> None:
-        if self.trail:
-            self.trail.resume(self._filter, self._offset)
-
-    def _rows(self, observations: Observations) -> Columns:
-        rows, running = observations.rows, self._filter
-        shifts = interpolated(self._knots, self._length, observations.phase)
-        if weekdays := self.parameters.weekdays:
-            shifts += weekdays[self._calendar.weekday(observations.day)]
-        run = rows["value"].copy(), rows["steps"].copy(), shifts
-        out = self.trail.run(running, *run) if self.trail else running._advance(*run)
-        self._offset = shifts.item(-1)
-        columns = {name: out[i] for i, name in enumerate(COLUMNS)}
-        # Copies, since views would keep the whole batch alive.
-        columns["time"], columns["offset"], columns["trade"] = rows["time"].copy(), shifts, rows["trade"].copy()
-        columns["warmup"] = _filled(len(rows), self.warming_up)
-        if self.tick:
-            columns["volatility"] = out[running._columns.index("change_sd")]
-            columns["volatility_bps"] = columns["volatility"] * (1e4 * self.tick) / rows["price"]
-            columns["tick"] = _filled(len(rows), float(self.tick))
-        elif self.trail:
-            columns["intensity"] = out[running._columns.index("intensity")]
-            columns["resolution"] = _filled(len(rows), float(running._density.grain()))
-        else:
-            columns["intensity"] = out[running._columns.index("intensity")] / self._unit
-        return columns
+        fresh = self.make_room().saved(len(self._market.symbols))
+        restore_arrays({name: table for name, table in fresh.items() if name in tree["slots"]}, tree["slots"])
+        for saved in tree["streams"]:
+            key = saved["symbol"], saved["stream"]
+            stream = self._new(
+                key, saved["tick"], saved["parameters"] and stream_parameters(key[1], saved["parameters"])
+            )
+            stream.history.restore(saved["history"])
+            stream.schedule = saved["schedule"] and Schedule(STARTS[key[1]], saved["schedule"])
+            self._adopt(key, stream.fitted, saved)
+            self._resume(key)
 
 
-def _filled(count: int, value: float | bool) -> np.ndarray:
-    """Far sooner than `np.full`, for the one or two rows of a live batch."""
-    column = np.empty(count, type(value))
-    column.fill(value)
-    return column
+def _balanced(slots: np.ndarray, most: int) -> list[np.ndarray]:
+    """The places of these slots in groups of about equal size, the largest first. No slot is in two."""
+    slots = np.ascontiguousarray(slots)
+    counts, sizes = np.bincount(slots), [0] * most
+    owners = np.zeros(len(counts), np.int16)
+    for slot in counts.argsort()[::-1][: np.count_nonzero(counts)].tolist():
+        owners[slot] = smallest = sizes.index(min(sizes))
+        sizes[smallest] += counts.item(slot)
+    groups = np.split(owners.take(slots).argsort(kind="stable"), np.cumsum(sizes)[:-1])
+    return sorted(filter(len, groups), key=len, reverse=True)

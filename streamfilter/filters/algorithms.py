@@ -7,12 +7,13 @@ import numpy as np
 from streamfilter.filters.cloud import Cloud, start_particles
 from streamfilter.filters.eis import run_eis
 from streamfilter.filters.particle import run_particles
-from streamfilter.kernels.blocks import Block, Code, code_for, unpack
-from streamfilter.kernels.jit import compiled_methods, kernel
+from streamfilter.kernels.blocks import Block, Code, array_at, call, code_for, unpack
+from streamfilter.kernels.jit import compiled_methods, kernel, step
 from streamfilter.kernels.random import Key
 from streamfilter.statespace.process import Process
 
 EVENTS = 2  # a block starts with an array of the two halves of its key, and its count of events
+MOST_EIS_WORDS, ONE_ROW_WORDS = 2048, 24
 
 
 class Algorithm(Protocol):
@@ -88,3 +89,16 @@ def run_block(block: Block, code: Code, ys: Any, steps: Any, offsets: Any, colum
     run = np.ascontiguousarray(ys, float), np.ascontiguousarray(steps, np.int64), np.ascontiguousarray(offsets, float)
     code.function(block.address, *run, out := np.empty((columns, len(ys))))
     return out
+
+
+@step
+def run_one(code: int, block: int, y: float, steps: int, offset: float, out: int) -> None:
+    """In a kernel: one observation through the filter at `block`. Its row begins the ONE_ROW_WORDS at `out`."""
+    end = out + 8 * ONE_ROW_WORDS
+    ys, offsets, whole = (
+        array_at(end - 8, 1, np.float64),
+        array_at(end - 16, 1, np.float64),
+        array_at(end - 24, 1, np.int64),
+    )
+    ys[0], offsets[0], whole[0] = y, offset, steps
+    call(code, (block, ys, whole, offsets, array_at(out, (ONE_ROW_WORDS - 3, 1), np.float64)))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.core.snapshots import Tree, restored
+from streamfilter.core.snapshots import Tree, restore_arrays
 from streamfilter.filters.bins import BinFilter
 from streamfilter.filters.eis import assimilate, predicted_below, predicted_moments
 from streamfilter.filters.factor_update import (
@@ -125,7 +125,7 @@ class FactorFilter(BinFilter):
         return {"belief": self._belief._asdict(), "events": self._events, "time": self._time}
 
     def _restore(self, tree: Tree) -> None:
-        restored(self._belief._asdict(), tree["belief"])
+        restore_arrays(self._belief._asdict(), tree["belief"])
         self._events, self._time = tree["events"], tree["time"]
 
     def _run(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> Rows:

@@ -8,9 +8,19 @@ from numpy.typing import ArrayLike
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import FILTERS
 from streamfilter.core.snapshots import Tree, restore_arrays
-from streamfilter.filters.algorithms import EVENTS, Eis, block_of, code_of, run_block, start_filter
+from streamfilter.filters.algorithms import (
+    EVENTS,
+    MOST_EIS_WORDS,
+    Eis,
+    as_eis,
+    block_of,
+    code_of,
+    run_block,
+    start_filter,
+)
 from streamfilter.filters.cloud import MOST_PARTICLES
 from streamfilter.filters.rows import COLUMNS, Rows, Step, step_of
+from streamfilter.kernels.blocks import size_of
 from streamfilter.kernels.random import Key
 from streamfilter.statespace.arrays import as_offsets, one_of
 from streamfilter.statespace.support import LARGEST
@@ -79,6 +89,18 @@ class Filter:
 
     def _advance(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         return run_block(self._block, code_of(self._block.tree), ys, steps, offsets, len(self._columns))
+
+    def _seed(self, key: Key, events: int = 0) -> None:
+        self._block.words[1 : 2 + EVENTS].view(np.int64)[:] = *key, events
+
+    def _machine_code(self, with_eis: bool) -> tuple[int, int, int]:
+        """The address of its code; and the size and the code of the EIS filter that its block begins with."""
+        head, running = tree = self._block.tree
+        if not with_eis:
+            return code_of(tree).address, 0, 0
+        size = size_of(eis := (head, as_eis(running)))
+        assert size <= MOST_EIS_WORDS
+        return code_of(tree).address, size, code_of(eis).address
 
     @property
     def _inner(self) -> Any:

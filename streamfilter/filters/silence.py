@@ -18,13 +18,13 @@ _STILL, _NO_STEP = Process.scalar(0.0, 1.0, 1.0), np.zeros(1, np.int64)
 
 
 @lru_cache(maxsize=2**14)
-def _filter_of(kind: Any, density: Any, process: Process, thread: int) -> tuple[Any, Any]:
+def _filter_of(kind: str, density: Any, process: Process, thread: int) -> tuple[Any, Any]:
     return (block := block_of(start_filter("eis", density, process))), code_of(block.tree).function
 
 
 def updated(density: Any, process: Process, mean: float, variance: float, *run: np.ndarray) -> tuple[float, float]:
     """The last log score and intensity of an EIS filter that starts in this scalar state."""
-    block, code = _filter_of(type(density), density, process, threading.get_ident())
+    block, code = _filter_of(type(density).__name__, density, process, threading.get_ident())
     state, out = block.tree[1], np.empty((len(COLUMNS) + 1, len(run[0])))
     state.mean[0], state.covariance[0, 0] = mean, variance
     code(block.address, *run, out)
@@ -41,7 +41,7 @@ def intensity_after_silence(density: Any, y: float, exposure: float, mean: float
     return ((1 - jump_share) * steady + jump_share * jumped) / exposure
 
 
-def faded(intensity: Any, silence: Any, bin_width: float | None) -> Any:
+def faded(intensity: float, silence: float, bin_width: float | None) -> float:
     """For the adaptive models, whose state is made to shrug off one long wait: the silence enters the mean of the
     last ten waits, or lengthens the last bin."""
-    return intensity / (1 + (silence / bin_width if bin_width else np.maximum(silence * intensity - 1, 0) / 10))
+    return intensity / (1 + (silence / bin_width if bin_width else max(silence * intensity - 1, 0) / 10))

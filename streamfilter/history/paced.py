@@ -2,7 +2,8 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +13,11 @@ import numpy as np
 
 from streamfilter.core.clock import MINUTE, SECOND
 from streamfilter.core.trades import Trades
-from streamfilter.engine.engine import Block, Engine
-from streamfilter.engine.events.event import Event
-from streamfilter.engine.events.log import EventLog
+from streamfilter.engine.engine import Engine
+from streamfilter.engine.rows import Rows
+from streamfilter.market.tape import CLOCK
 from streamfilter.monitor.metrics import Scrape
 from streamfilter.monitor.subject import Hearing
-from streamfilter.monitor.tally import Tally
 
 _LONGEST_LULL = 30 * MINUTE  # of all symbols at once; the rest of a night is jumped over
 
@@ -26,29 +26,32 @@ class Paced:
     """Its rows are those of any other replay. A silence is raised while it lasts."""
 
     def __init__(self, engine: Engine, step: int) -> None:
-        self.engine, self.events, self.tally, self.fitted_at = engine, EventLog(), Tally(), dict[tuple[str, str], int]()
-        self.step, self.steps, self.raised = step, 0, list[Event]()
-        self._now, self._is_over = 0, False
+        self.engine, self.fitted_at = engine, dict[tuple[str, str], int]()
+        self.listeners: list[Callable[[Rows], None]] = []
+        self.step, self._now, self._is_ready, self._is_over = step, 0, False, False
 
-    def blocks(self, batches: Iterable[Trades]) -> Iterator[list[Block]]:
-        """`steps` rises with the last list of each step."""
+    def rows(self, batches: Iterable[Trades], after_step: Callable[[], None]) -> Iterator[Rows]:
+        for rows in self.engine.run(self._steps(batches, after_step)):
+            for listener in self.listeners:
+                listener(rows)
+            yield rows
+
+    def _steps(self, batches: Iterable[Trades], after_step: Callable[[], None]) -> Iterator[Trades]:
         for trades, ends_step in self._slices(batches):
-            found = [self.engine.interrupt(trades.after_outage), *self.engine.process(trades)]
+            yield trades
             if ends_step:
-                found += self.engine.release()
-                for symbol in self.engine.market.tapes if trades.names else ():  # the end of the data is no silence
-                    self.engine.hear_until(symbol, self._now)
-                self.steps += 1
-            yield self._noted(found)
+                if trades.names:  # the end of the data is no silence. With no time of its own, this closes no bin
+                    deque(self.engine.feed(self.engine.market.signals(CLOCK, heard=self._now)), maxlen=0)
+                self._is_ready = True
+                after_step()
         self._is_over = True
-        yield self._noted(self.engine.process_all([]))
 
     def symbols(self) -> list[str]:
-        return sorted(self.engine.market.tapes)
+        return self.engine.symbols
 
-    def hearing(self, symbol: str) -> Hearing:
-        tape = self.engine.market.tapes[symbol]
-        return Hearing(max(self._now - tape.last, 0) if tape.trades else 0, not self._is_over)
+    def hearing(self, symbols: list[str]) -> Hearing:
+        lasts = self.engine.market.tapes["last"][self.engine.market.slots_of(symbols)]
+        return Hearing(np.maximum(self._now - lasts, 0) * (lasts > 0), np.full(len(symbols), not self._is_over))
 
     def health(self) -> dict[str, Any]:
         return {}
@@ -57,16 +60,10 @@ class Paced:
         return self._now
 
     def is_ready(self) -> bool:
-        return self.steps > 0
+        return self._is_ready
 
     async def has_figures(self) -> None:
         pass
-
-    def _noted(self, found: Iterable[list[Block]]) -> list[Block]:
-        self.tally.add(blocks := [block for each in found for block in each])
-        self.events.add(events := self.engine.take_events())
-        self.raised += events
-        return blocks
 
     def _slices(self, batches: Iterable[Trades]) -> Iterator[tuple[Trades, bool]]:
         last = 0
@@ -88,22 +85,21 @@ class Backfill:
     """Scrapes with their times, as OpenMetrics, which wants all of a metric together."""
 
     def __init__(self, stack: ExitStack, target: Path) -> None:
-        self._stack, self._target, self._parts = stack, target, dict[str, IO[str]]()
+        self._stack, self._target, self._parts = stack, target, dict[str, IO[bytes]]()
 
     def scrape(self, paced: Paced) -> None:
         scrape = Scrape(paced)
-        for symbol in paced.symbols():
-            scrape.add(symbol)
+        scrape.add(paced.symbols())
         for family in scrape.families():
             if family.name not in self._parts:
-                part = tempfile.TemporaryFile("w+", encoding="utf-8", newline="", dir=self._target.parent)  # noqa: SIM115
+                part = tempfile.TemporaryFile(dir=self._target.parent)  # noqa: SIM115
                 self._parts[family.name] = self._stack.enter_context(part)
                 part.write(family.heading(is_open_metrics=True))
-            self._parts[family.name].writelines(family.lines(f" {paced.now() / SECOND:.3f}\n"))
+            self._parts[family.name].write(family.lines().replace(b"\n", b" %.3f\n" % (paced.now() / SECOND)))
 
     def finish(self) -> None:
-        with self._target.open("w", encoding="utf-8", newline="") as file:
+        with self._target.open("wb") as file:
             for part in self._parts.values():
                 part.seek(0)
                 shutil.copyfileobj(part, file)
-            file.write("# EOF\n")
+            file.write(b"# EOF\n")

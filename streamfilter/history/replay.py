@@ -1,19 +1,20 @@
 """What `replay` runs: files through a new engine, or a state folder as its daemon ran it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
-from streamfilter.core.threads import Rounds
+from streamfilter.core.threads import ahead
+from streamfilter.core.trades import Trades
 from streamfilter.core.workers import cores
-from streamfilter.engine.engine import Block, Engine
-from streamfilter.history.played import Played
+from streamfilter.engine.engine import Engine
+from streamfilter.engine.rows import Rows
 from streamfilter.models.parameters import Parameters, load_parameters
 from streamfilter.storage.journal.entries import Faults
 from streamfilter.storage.journal.folder import StateFolder, is_state_folder
@@ -26,35 +27,61 @@ T = TypeVar("T")
 Report = Callable[[float], None]
 
 
+class Run(NamedTuple):
+    """One pass over the trades. The engine's events and the account are whole once the rows have been taken."""
+
+    rows: Iterator[Rows]
+    engine: Callable[[], Engine]
+    sources: Callable[[], dict[str, Any]]
+    uses_factors: bool
+
+    def account(self) -> dict[str, Any]:
+        return self.engine().summary() | self.sources()
+
+
 class FileReplay:
     def __init__(self, source: Source, settings: Settings, parameters: Parameters | None, jobs: int) -> None:
         self.source, self.settings, self.parameters, self._jobs = source, settings, parameters, jobs
 
-    def run(self, consume: Callable[[Played], T], report: Report = lambda share: None) -> T:
+    def run(self, consume: Callable[[Run], T], report: Report = lambda share: None) -> T:
         """As with `Source.run`, `consume` may be called twice."""
 
-        def play(batches: Any) -> T:
-            with closing(Rounds(self._jobs)) as rounds:
-                blocks = (engine := Engine(self.settings, self.parameters)).process_all(batches, rounds)
-                return consume(Played(blocks, lambda: engine, self.source.account, bool(engine.factors)))
+        def play(batches: Iterator[Trades]) -> T:
+            with self.started(batches) as run:
+                return consume(run)
 
         return self.source.run(play, report)
+
+    @contextmanager
+    def started(self, batches: Iterator[Trades] | None = None) -> Iterator[Run]:
+        """With several cores, reading, filtering and the caller's use of the rows go on side by side."""
+        engine, depth = Engine.of(self.settings, self.parameters, jobs=self._jobs), 3 * (self._jobs > 1)
+        with (
+            closing(ahead(batches or self.source.batches(), depth)) as read,
+            closing(ahead(engine.run(read), depth)) as rows,
+        ):
+            yield Run(rows, lambda: engine, self.source.account, bool(engine.factors))
 
 
 class JournalReplay:
     def __init__(self, folder: StateFolder, uses_factors: bool) -> None:
         self._folder, self._uses_factors, self._faults = folder, uses_factors, Faults.none()
 
-    def run(self, consume: Callable[[Played], T], report: Report = lambda share: None) -> T:
-        first, checkpoint = self._folder.start(self._faults, latest=False)
-        (player := Player(checkpoint)).engine.market.restart_account()
+    def run(self, consume: Callable[[Run], T], report: Report = lambda share: None) -> T:
+        with self.started(report) as run:
+            return consume(run)
 
-        def blocks() -> Iterator[list[Block]]:
+    @contextmanager
+    def started(self, report: Report = lambda share: None) -> Iterator[Run]:
+        first, checkpoint = self._folder.start(self._faults, latest=False)
+        (player := Player(checkpoint)).engine.restart_account()
+
+        def rows() -> Iterator[Rows]:
             for share, table in self._folder.tables(first, self._faults):
                 yield from player.play(table, self._faults)
                 report(share)
 
-        return consume(Played(blocks(), lambda: player.engine, lambda: self._sources(first), self._uses_factors))
+        yield Run(rows(), lambda: player.engine, lambda: self._sources(first), self._uses_factors)
 
     def _sources(self, first: int) -> dict[str, Any]:
         assumed = [f"the daemon's state before segment {first}, the oldest that is kept"] * (first > 1)

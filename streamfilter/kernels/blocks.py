@@ -116,32 +116,35 @@ class _AddressModel(models.PrimitiveModel):
 unbox(_Address)(lambda kind, value, unboxer: unboxer.unbox(types.int64, value))
 
 
+def _array(context: Any, builder: ir.IRBuilder, kind: types.Array, shape: list[ir.Value], find: Any) -> ir.Value:
+    """`find` gives the pointer to its data, from their size in bytes."""
+    element, array = context.get_data_type(kind.dtype), context.make_array(kind)(context, builder)
+    strides = [I64(context.get_abi_sizeof(element))]
+    for length in reversed(shape):
+        strides.insert(0, builder.mul(strides[0], length))
+    data = builder.bitcast(find(strides[0]), element.as_pointer())
+    context.populate_array(array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
+
+
 def _read(context: Any, builder: ir.IRBuilder, content: types.Type, address: ir.Value) -> ir.Value:
     """The same walk as `_layout`."""
     base, position = builder.inttoptr(address, I64.as_pointer()), I64(0)
 
-    def take(element: ir.Type, words: ir.Value) -> ir.Value:
+    def take(size: ir.Value) -> ir.Value:
         nonlocal position
-        pointer, position = builder.gep(base, [position]), builder.add(position, words)
-        return builder.bitcast(pointer, element.as_pointer())
+        words = builder.lshr(builder.add(size, I64(7)), I64(3))
+        aligned = builder.and_(builder.add(position, I64(_LINE - 1)), I64(-_LINE))
+        start = builder.select(builder.icmp_signed(">=", words, I64(_LINE)), aligned, position)
+        position = builder.add(start, words)
+        return builder.gep(base, [start])
 
     def read(kind: types.Type) -> ir.Value:
-        nonlocal position
         if isinstance(kind, types.BaseTuple):
             return context.make_tuple(builder, kind, [read(part) for part in kind])
-        if not isinstance(kind, types.Array):
-            return builder.load(take(context.get_value_type(kind), I64(1)))
-        element, shape = context.get_data_type(kind.dtype), [read(types.int64) for _ in range(kind.ndim)]
-        strides = [I64(context.get_abi_sizeof(element))]
-        for length in reversed(shape):
-            strides.insert(0, builder.mul(strides[0], length))
-        words = builder.lshr(builder.add(strides[0], I64(7)), I64(3))
-        aligned = builder.and_(builder.add(position, I64(_LINE - 1)), I64(-_LINE))
-        position = builder.select(builder.icmp_signed(">=", words, I64(_LINE)), aligned, position)
-        array = context.make_array(kind)(context, builder)
-        data = take(element, words)
-        context.populate_array(array, data=data, shape=shape, strides=strides[1:], itemsize=strides[-1], meminfo=None)
-        return array._getvalue()
+        if isinstance(kind, types.Array):
+            return _array(context, builder, kind, [read(types.int64) for _ in range(kind.ndim)], take)
+        return builder.load(builder.bitcast(take(I64(8)), context.get_value_type(kind).as_pointer()))
 
     return read(content)
 
@@ -153,15 +156,17 @@ def unpack(_: Any, address: _Address) -> Any:
     return content(address), lambda context, builder, _, values: _read(context, builder, content, values[0])
 
 
-def unpacker(example: Any) -> Callable[[int], Any]:
-    """Lets a kernel read blocks of this tree's type, from their address."""
-    content = numba.typeof(example)
+@intrinsic
+def array_at(_: Any, address: types.Integer, shape: types.Type, dtype: types.DTypeSpec) -> Any:
+    """In a kernel: the array whose data start at this address."""
+    is_flat = isinstance(shape, types.Integer)
+    kind = types.Array(dtype.dtype, 1 if is_flat else len(shape), "C")
 
-    @intrinsic
-    def read(_: Any, address: types.Integer) -> Any:
-        return content(types.int64), lambda context, builder, _, values: _read(context, builder, content, values[0])
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> ir.Value:
+        lengths = [values[1]] if is_flat else cgutils.unpack_tuple(builder, values[1])
+        return _array(context, builder, kind, lengths, lambda size: builder.inttoptr(values[0], I64.as_pointer()))
 
-    return read
+    return kind(types.int64, types.int64 if is_flat else types.UniTuple(types.int64, len(shape)), dtype), emit
 
 
 class Code(NamedTuple):

@@ -26,9 +26,16 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
-def entry_point(compiled: Any, *arguments: Any) -> Callable[..., Any]:
-    """A kernel's code for the types of these arguments. It checks nothing, so it must be given the same types."""
-    return compiled.compile(tuple(map(numba.typeof, arguments)))
+def monomorphic(compiled: Any) -> Callable[..., Any]:
+    """For a kernel that is always given the same types. It checks none: finding them costs more than a trade."""
+    code: Any = None
+
+    def run(*arguments: Any) -> Any:
+        nonlocal code
+        code = code or compiled.compile(tuple(map(numba.typeof, arguments)))
+        return code(*arguments)
+
+    return run
 
 
 def step(function: F) -> F:

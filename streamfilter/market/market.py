@@ -1,104 +1,42 @@
-"""Every symbol's tape, and the account of what was read, kept and dropped."""
+"""Every symbol's tape, each in a slot, and the account of what was read, kept and dropped."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import repeat
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from streamfilter.core.calendar import Calendar
-from streamfilter.core.clock import iso
+from streamfilter.core.clock import SECOND, iso
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
-from streamfilter.core.snapshots import Saved, Tree
-from streamfilter.core.trades import REGULAR, Trades
-from streamfilter.market.observe import LONGEST_GAP
-from streamfilter.market.tape import Observations, Tape
+from streamfilter.core.snapshots import Tree, restore_arrays
+from streamfilter.core.trades import REGULAR, Trade, Trades
+from streamfilter.kernels.jit import monomorphic
+from streamfilter.market import observe, tick_size
+from streamfilter.market.clean import REMEMBERED_IDS
+from streamfilter.market.tape import END, INPUT, OBSERVATION, OUTAGE, REASONS, STREAMS, TAPE
 from streamfilter.models.parameters import Parameters
 
 MOST_SYMBOLS = 20_000
-_MOST_BINS = 250_000  # that one piece of a batch may close
+_observe = monomorphic(observe.observe)
 
 
-class Market(Saved):
-    _SAVED = ("_dropped_by_sources",)
-
+class Market:
     def __init__(self, settings: Settings, parameters: Parameters | None = None) -> None:
         self.settings = settings
-        self.parameters = (parameters or Parameters.empty(settings)).checked_against(settings)
-        self.tapes: dict[str, Tape] = {}
+        self.parameters = units = (parameters or Parameters.empty(settings)).checked_against(settings)
+        self.symbols, self.calendars, self.slots = list[str](), list[Calendar](), dict[str, int]()
+        self.tapes, self._recent_ids = np.zeros(0, TAPE), np.zeros((0, REMEMBERED_IDS), np.int64)  # with spare slots
+        self._samples: dict[int, np.ndarray] = {}  # of prices, by slot, while the tick size is open
         self._dropped_by_sources: Counter[str] = Counter()
-
-    def count_dropped(self, counts: dict[str, int]) -> None:
-        self._dropped_by_sources.update(counts)
-
-    def pieces(self, trades: Trades) -> Iterator[Trades]:
-        """Cut a batch so that the empty bins between sparse trades take bounded memory."""
-        if trades.dropped:
-            self.count_dropped(trades.dropped)
-        if len(trades.names) > MOST_SYMBOLS:
-            raise too_many_symbols()
-        reach = len(trades.names) * (int(trades.time.max()) - int(trades.time.min())) if len(trades) > 1 else 0
-        if reach < _MOST_BINS * self.parameters.bin_ns:
-            yield trades
-            return
-        order, starts = _grouped(trades)
-        waits = np.diff(trades.time[order], prepend=0).clip(0, self.settings.max_gap or LONGEST_GAP)
-        waits[starts] = 0
-        if waits.sum(dtype=float) < _MOST_BINS * self.parameters.bin_ns:
-            yield trades
-            return
-        bins = np.empty(len(trades))
-        bins[order] = waits / self.parameters.bin_ns
-        cuts = [0, *(np.flatnonzero(np.diff(bins.cumsum() // _MOST_BINS)) + 1).tolist(), len(trades)]
-        yield from (trades[start:stop] for start, stop in pairwise(cuts))
-
-    def split(self, piece: Trades) -> list[tuple[str, Iterator[Observations]]]:
-        """Each symbol's observations, from one of `pieces`. Their `trade` is a position in the piece. They are made
-        as they are asked for, and different symbols' can be asked for in different threads."""
-        return [
-            (symbol, _observed(tape, columns, rows, piece.position))
-            for symbol, tape, columns, rows in self._parts(piece)
-        ]
-
-    def kept(self, trades: Trades) -> Iterator[Trades]:
-        """Those that the cleaning leaves."""
-        for piece in self.pieces(trades):
-            found = [np.empty(0, np.int64)]
-            for _, tape, columns, rows in self._parts(piece):
-                places: list[np.ndarray] = []
-                deque(tape.take(tuple(column[rows] for column in columns), places), maxlen=0)
-                found += (rows[each] for each in places)
-            yield piece[np.sort(np.concatenate(found))]
-
-    def _parts(self, piece: Trades) -> Iterator[tuple[str, Tape, tuple[np.ndarray, ...], np.ndarray]]:
-        order, starts = _grouped(piece)
-        kinds = piece.kind
-        if kinds is None or self.settings.conditions == "all":
-            kinds = np.full(len(piece), REGULAR, np.uint8)
-        columns, codes = (piece.time, piece.price, piece.size, piece.id, kinds), piece.symbol[order[starts]].tolist()
-        for code, (start, stop) in zip(codes, pairwise([*starts.tolist(), len(piece)]), strict=True):
-            symbol = piece.names[code]
-            tape = self.tapes.get(symbol) or self.open_tape(symbol, *self.terms_of(symbol, piece.calendar_of(symbol)))
-            yield symbol, tape, columns, order[start:stop]
-
-    def interrupt(self, symbols: Iterable[str]) -> Iterator[tuple[str, list[Observations]]]:
-        return ((symbol, self.tapes[symbol].interrupt()) for symbol in symbols if symbol in self.tapes)
-
-    def finish(self) -> Iterator[tuple[str, list[Observations]]]:
-        return ((symbol, self.tapes[symbol].finish()) for symbol in sorted(self.tapes))
-
-    def read_all(self, batches: Iterable[Trades]) -> Iterator[tuple[str, Observations]]:
-        def by_symbol() -> Iterator[tuple[str, Iterable[Observations]]]:
-            for batch in batches:
-                yield from self.interrupt(batch.after_outage)
-                for piece in self.pieces(batch):
-                    yield from self.split(piece)
-            yield from self.finish()
-
-        return ((symbol, each) for symbol, found in by_symbol() for each in found)
+        any_condition = int(settings.conditions == "all")
+        self._rules = units.bin_ns, units.tick_bin_ns, settings.max_gap or 0, units.merge_ns, any_condition
+        self.limit = MOST_SYMBOLS, str(too_many_symbols())  # and what to say beyond it
+        self._room = np.empty(0, OBSERVATION)
 
     def terms_of(self, symbol: str, calendar: Calendar) -> tuple[Calendar, float | None]:
         """The calendar and tick size that the settings and parameters give, where the source has this calendar."""
@@ -107,19 +45,142 @@ class Market(Saved):
             calendar = stored.calendar_under(settings, calendar)
         else:
             calendar = calendar.overridden(settings.timezone, settings.session, settings.exchange)
+        calendar.length  # noqa: B018  refuses impossible hours now: the search for a session would not end
         return calendar, settings.tick_of(symbol) or (stored and stored.tick) or None
 
-    def open_tape(self, symbol: str, calendar: Calendar, tick: float | None) -> Tape:
-        if len(self.tapes) >= MOST_SYMBOLS:
-            raise too_many_symbols()
-        widths = self.parameters.bin_ns, self.parameters.tick_bin_ns
-        self.tapes[symbol] = Tape(calendar, tick, *widths, self.settings.max_gap, self.parameters.merge_ns)
-        return self.tapes[symbol]
+    def add(self, symbol: str, calendar: Calendar, tick: float | None) -> int:
+        """Gives its slot."""
+        self._require_room_for((slot := len(self.symbols)) + 1)
+        if slot == len(self.tapes):
+            self.tapes, self._recent_ids = (grown(x, 2 * slot + 4) for x in (self.tapes, self._recent_ids))
+        self.symbols.append(symbol)
+        self.calendars.append(calendar)
+        self.slots[symbol] = slot
+        self.fix_tick(symbol, tick) if tick else self._sample(slot, np.empty(0), tick_size.FIRST_LOOK)
+        return slot
+
+    def _require_room_for(self, symbols: int) -> None:
+        if symbols > self.limit[0]:
+            raise InputError(self.limit[1])
+
+    def fix_tick(self, symbol: str, tick: float) -> None:
+        self.tapes["tick"][slot := self.slots[symbol]] = tick
+        self._sample(slot, np.empty(0), 0)
+
+    def inputs(self, trades: Trades) -> np.ndarray:
+        """New symbols get their slots: all of them or, by InputError, none."""
+        present = np.flatnonzero(np.bincount(trades.symbol))
+        names, slots = [trades.names[code] for code in present.tolist()], np.zeros(len(trades.names), np.int32)
+        if new := [name for name in names if name not in self.slots]:
+            self._require_room_for(len(self.symbols) + len(new))
+            for name, terms in {name: self.terms_of(name, trades.calendar_of(name)) for name in new}.items():
+                self.add(name, *terms)
+        slots[present] = list(map(self.slots.__getitem__, names))
+        self.count_dropped(trades.dropped)
+        inputs, kinds = np.empty(len(trades), INPUT), REGULAR if trades.kind is None else trades.kind
+        columns = trades.time, trades.price, trades.size, trades.id, slots.take(trades.symbol), kinds, 0
+        for name, column in zip(INPUT.names or (), columns, strict=True):
+            inputs[name] = column
+        return inputs
+
+    def inputs_of_tuples(self, trades: Sequence[Trade]) -> np.ndarray:
+        try:
+            return np.array([(t[1], t[2], t[3], t[4], self.slots[t[0]], t[5], 0) for t in trades], INPUT)
+        except KeyError:
+            return self.inputs(Trades.of_tuples(trades))
+
+    def signals(self, kind: int, symbols: Iterable[str] | None = None, time: Any = 0, heard: Any = 0) -> np.ndarray:
+        """Inputs that are no trades, for these symbols or all. Those of an unknown one, in slot -1, do nothing."""
+        slots = np.arange(len(self.symbols)) if symbols is None else self.slots_of(symbols)
+        inputs = np.zeros(len(slots), INPUT)
+        inputs["time"], inputs["id"], inputs["slot"], inputs["kind"] = time, heard, slots, kind
+        return inputs
+
+    def slots_of(self, symbols: Iterable[str]) -> np.ndarray:
+        return np.fromiter(map(self.slots.get, symbols, repeat(-1)), np.int64)
+
+    def all_inputs(self, batches: Iterable[Trades]) -> Iterator[np.ndarray]:
+        """Of a whole source, with its outages and its end."""
+        for batch in batches:
+            if batch.after_outage:
+                yield self.signals(OUTAGE, batch.after_outage)
+            yield self.inputs(batch)
+        yield self.signals(END, sorted(self.symbols))
+
+    def observe(self, inputs: np.ndarray) -> Iterator[np.ndarray]:
+        """The observations, in parts of bounded size. Each is overwritten by the next."""
+        done = count = 0
+        if len(self._room) < (usual := min(2 * len(inputs) + 64, max(2**16, 48 * len(self.symbols)))):
+            self._room = np.empty(usual, OBSERVATION)
+        while True:
+            done, count, why = _observe(self.tapes, self._recent_ids, self._rules, inputs, done, self._room, count)
+            if why == observe.NEXT_WINDOW:
+                slot, second = inputs["slot"].item(done), inputs["time"].item(done) // SECOND
+                self.tapes["window"][slot] = _window_at(self.calendars[slot], second * SECOND)
+            elif why == observe.LOOK_AT_PRICES:
+                slot = inputs["slot"].item(done - 1)
+                tick, prices, next_look = tick_size.look(self._samples[slot], self.tapes["tick"].item(slot))
+                self.tapes["tick"][slot] = tick
+                self._sample(slot, prices, next_look)
+            else:
+                if count:
+                    yield self._room[:count]
+                if why == observe.DONE:
+                    return
+                if not count:  # one trade closes more bins than there is room for
+                    self._room = np.empty(4 * len(self._room), OBSERVATION)
+                count = 0
+
+    def read_all(self, batches: Iterable[Trades]) -> Iterator[np.ndarray]:
+        return (part for inputs in self.all_inputs(batches) for part in self.observe(inputs))
+
+    def kept(self, trades: Trades) -> Trades:
+        """Those that the cleaning leaves."""
+        deque(self.observe(inputs := self.inputs(trades)), maxlen=0)
+        return trades[inputs["kept"] > 0]
+
+    def _sample(self, slot: int, prices: np.ndarray, next_look: int) -> None:
+        self._samples[slot] = room = np.empty(next_look)
+        room[: len(prices)], tape = prices, self.tapes[slot]
+        tape["next_look"], tape["sampled"], tape["sample"] = next_look, len(prices), room.ctypes.data
+
+    def _sampled(self, slot: int) -> np.ndarray:
+        return self._samples[slot][: self.tapes["sampled"][slot]]
+
+    def field(self, symbol: str, name: str) -> Any:
+        return self.tapes[name].item(self.slots[symbol])
+
+    def calendar_of(self, symbol: str) -> Calendar:
+        return self.calendars[self.slots[symbol]]
+
+    def tick_of(self, symbol: str, or_guess: bool = False) -> float | None:
+        """The one in force; `or_guess` from the first few prices."""
+        if (tick := self.field(symbol, "tick")) or not or_guess:
+            return tick or None
+        return tick_size.infer_tick(prices) if len(prices := self._sampled(self.slots[symbol])) else None
+
+    def last_id(self, symbol: str) -> int | None:
+        seen = self.field(symbol, "ids_seen")
+        return self._recent_ids.item(self.slots[symbol], (seen - 1) % REMEMBERED_IDS) if seen else None
+
+    def is_open(self, slot: int, now: int) -> bool:
+        opening, close, continuous, *_ = self.tapes["window"].item(slot)
+        return continuous or opening <= now < close or _window_at(self.calendars[slot], now - now % SECOND)[0] <= now
+
+    def would_close(self, inputs: np.ndarray) -> np.ndarray:
+        """Whether each of these clock signals would close a bin or the session."""
+        tapes, now = self.tapes[inputs["slot"]], inputs["time"]
+        closes = (now >= tapes["window"]["close"]) & (tapes["window"]["continuous"] == 0)
+        ends = (now >= tapes["count_end"]) | ((now >= tapes["tick_end"]) & (tapes["tick_open"] > 0))
+        return (ends | closes) & (tapes["running"] > 0)
+
+    def count_dropped(self, counts: dict[str, int]) -> None:
+        self._dropped_by_sources.update(counts)
 
     def account(self, entries: dict[str, dict[str, Any]] | None = None) -> dict[str, Any]:
         """Of all symbols, or of these, as `describe` gave them."""
         if entries is None:
-            entries = {symbol: self.describe(symbol) for symbol in sorted(self.tapes)}
+            entries = {symbol: self.describe(symbol) for symbol in sorted(self.symbols)}
         dropped, trades = self._dropped_by_sources.copy(), sum(entry["trades"] for entry in entries.values())
         for entry in entries.values():
             dropped.update(entry["dropped"])
@@ -127,53 +188,72 @@ class Market(Saved):
         return {"read": trades + dropped.total(), "trades": trades, "dropped": reasons, "symbols": entries}
 
     def describe(self, symbol: str) -> dict[str, Any]:
-        tape = self.tapes[symbol]
+        tape, calendar = self.tapes[self.slots[symbol]], self.calendar_of(symbol)
         return {
-            "trades": tape.trades,
-            "first": iso(tape.first) if tape.trades else None,
-            "last": iso(tape.last) if tape.trades else None,
-            "tick": tape.tick,
-            "session": str(tape.calendar),
-            "exchange": tape.calendar.exchange,
-            "beyond_calendar": tape.guessed_trades,
-            "dropped": {reason: count for reason, count in tape.dropped.items() if count},
-            "late_after": iso(tape.late_after) if tape.late_after else None,
-            "gaps": tape.gaps,
-            "observations": dict(tape.observations),
+            "trades": int(tape["trades"]),
+            "first": iso(int(tape["first"])) if tape["trades"] else None,
+            "last": iso(int(tape["last"])) if tape["trades"] else None,
+            "tick": self.tick_of(symbol, or_guess=True),
+            "session": str(calendar),
+            "exchange": calendar.exchange,
+            "beyond_calendar": int(tape["guessed_trades"]),
+            "dropped": {why: count for why, count in zip(REASONS, tape["dropped"].tolist(), strict=True) if count},
+            "late_after": iso(int(tape["worst_time"])) if tape["worst_time"] else None,
+            "gaps": int(tape["gaps"]),
+            "observations": dict(zip(STREAMS, tape["observations"].tolist(), strict=True)),
         }
 
     def restart_account(self) -> None:
         self._dropped_by_sources.clear()
-        for tape in self.tapes.values():
-            tape.restart_account()
+        for name in ("trades", "guessed_trades", "observations", "dropped", "gaps"):
+            self.tapes[name] = 0
 
     def snapshot(self) -> Tree:
-        tapes = {
-            s: tape.snapshot() | {"calendar": msgspec.to_builtins(tape.calendar)} for s, tape in self.tapes.items()
+        (tapes := self.tapes[: len(self.symbols)].copy())["sample"] = 0
+        return {
+            "symbols": list(self.symbols),
+            "calendars": msgspec.to_builtins(self.calendars),
+            "tapes": tapes,
+            "recent_ids": self._recent_ids[: len(tapes)],
+            "samples": [self._sampled(slot) for slot in range(len(tapes))],
+            "dropped_by_sources": dict(self._dropped_by_sources),
         }
-        return super().snapshot() | {"tapes": tapes}
 
     def restore(self, tree: Tree) -> None:
-        super().restore(tree)
-        for symbol, stored in tree["tapes"].items():
-            self.open_tape(symbol, msgspec.convert(stored["calendar"], Calendar), None).restore(stored)
+        for symbol, calendar in zip(tree["symbols"], msgspec.convert(tree["calendars"], list[Calendar]), strict=True):
+            self.add(symbol, calendar, None)
+        used = len(self.symbols)
+        restore_arrays({"tapes": self.tapes[:used], "recent_ids": self._recent_ids[:used]}, tree)
+        for slot, prices in enumerate(tree["samples"]):
+            self._sample(slot, prices, self.tapes["next_look"].item(slot))
+            if opened := self.tapes["window"]["open"].item(slot):
+                self.tapes["window"][slot] = _window_at(self.calendars[slot], opened)
+        self.count_dropped(tree["dropped_by_sources"])
 
 
-def _observed(
-    tape: Tape, columns: tuple[np.ndarray, ...], rows: np.ndarray, positions: np.ndarray | None
-) -> Iterator[Observations]:
-    own = rows if positions is None else positions.take(rows)
-    for observations in tape.take(tuple([column.take(rows) for column in columns])):
-        places = observations.rows["trade"]
-        places[:] = own.take(places)
-        yield observations
+@lru_cache(maxsize=256)
+def _window_at(calendar: Calendar, moment: int) -> tuple[Any, ...]:
+    """The fields of a WINDOW."""
+    session, window, usual = calendar.session_at(moment), calendar.window(moment), calendar.length
+    day, length = session.windows[0].open, session.length if calendar.exchange else usual
+    before, after = (session.before, session.after) if session.before + session.after < min(length, usual) else (0, 0)
+    about = calendar.continuous, day, calendar.weekday(day), session.guessed, session.origin_of(window)
+    stretch = (usual - length) / (length - before - after)
+    return *window, *about, calendar.exchange is None, length, before, length - after, stretch
 
 
-def _grouped(trades: Trades) -> tuple[np.ndarray, np.ndarray]:
-    """Positions of the trades symbol by symbol, and where each symbol starts among them."""
-    codes = trades.symbol.astype(np.uint16)  # numpy sorts short integers by radix
-    sizes = np.bincount(codes)
-    return codes.argsort(kind="stable"), (sizes.cumsum() - sizes)[sizes > 0]
+def by_stream(records: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+    """The slot, the stream and the records of each stream among observations or rows."""
+    keys = np.where(records["stream"] < 0, -1, records["slot"].astype(np.int32) * len(STREAMS) + records["stream"])
+    order = keys.argsort(kind="stable")
+    for part in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else ():
+        if (key := keys.item(part[0])) >= 0:
+            yield key // len(STREAMS), key % len(STREAMS), records.take(part)
+
+
+def grown(table: np.ndarray, slots: int) -> np.ndarray:
+    (larger := np.zeros((slots, *table.shape[1:]), table.dtype))[: len(table)] = table
+    return larger
 
 
 def too_many_symbols() -> InputError:

@@ -1,4 +1,4 @@
-"""One symbol's clean trades become durations, tick changes and counts.
+"""The trades of all symbols become durations, tick changes and counts, in the order in which they become known.
 
 Trades with one timestamp, or within the merge span of the first, are one event, at their volume-weighted price.
 A run is a stretch in which the tape is known to be whole; a close, an outage or a long silence ends it, and no
@@ -9,48 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.core.clock import HOUR, MINUTE, SECOND
-from streamfilter.kernels.jit import kernel, step
+from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
+from streamfilter.core.trades import NO_ID
+from streamfilter.kernels.blocks import array_at
+from streamfilter.kernels.jit import kernel, routine, step
+from streamfilter.market.clean import KEPT, PAST_THE_WINDOW, screen
+from streamfilter.market.tape import CLOCK, COUNTS, DURATIONS, END, QUIET, TICKS
 from streamfilter.statespace.support import LARGEST
 
-STREAMS = ("durations", "ticks", "counts")
-_DURATIONS, _TICKS, _COUNTS = range(3)
+# Why the kernel returns: all is done, the output is full, a symbol needs its next window, or its tick size a look.
+DONE, FULL, NEXT_WINDOW, LOOK_AT_PRICES = range(4)
 
 # A silence is a gap in the data once it is this many of the symbol's mean waits, within these bounds.
 _GAP_IN_WAITS, _SHORTEST_GAP, LONGEST_GAP = 100.0, 30 * MINUTE, 6 * HOUR
 _WAIT_MEMORY = 200
-
-OBSERVATION = np.dtype(
-    [
-        ("time", "i8"),  # when it became known
-        ("value", "f8"),
-        ("steps", "i8"),  # of the latent process since the stream's last observation
-        ("moment", "i8"),  # whose season applies; known before the value
-        ("price", "f8"),  # ticks only
-        ("trade", "i8"),  # position of the trade that revealed it
-    ]
-)
-STATE = np.dtype(
-    [
-        ("running", "i8"),
-        ("event_time", "i8"),
-        ("event_price", "f8"),  # of its first trade
-        ("event_size", "f8"),
-        ("event_excess", "f8"),  # Σ size·(price − event_price), which keeps one price exact
-        ("waits", "i8"),
-        ("mean_wait", "f8"),
-        ("unseen_waits", "i8"),  # that would have fitted into the gaps since the last duration
-        ("gaps", "i8"),  # silences that ended a run
-        ("tick_open", "i8"),
-        ("tick_end", "i8"),
-        ("tick_price", "f8"),  # at the end of the last bin of this run that had a trade; 0 if none
-        ("count", "i8"),
-        ("count_whole", "i8"),
-        ("count_end", "i8"),
-        ("emitted", "i8", 3),  # by stream: rows of this call
-        ("last_row_time", "i8", 3),
-    ]
-)
+_MOST_BESIDES_COUNTS = 8  # observations from one input, with room to spare
 
 
 class Rules(NamedTuple):
@@ -58,8 +31,7 @@ class Rules(NamedTuple):
     tick_bin: int
     max_gap: int  # 0 adapts to the symbol
     merge: int
-    origin: int  # bins start here: a window's open, or 0
-    tick: float  # 0 while unknown
+    any_condition: int
 
 
 @step
@@ -69,108 +41,112 @@ def _gap_limit(tape: Any, rules: Rules) -> float:
     return min(max(_GAP_IN_WAITS * tape.mean_wait, _SHORTEST_GAP), LONGEST_GAP) if tape.waits else LONGEST_GAP
 
 
-@step
-def _emit(tape: Any, out: Any, stream: int, time: int, value: float, steps: int, moment: int, trade: int) -> None:
-    row = out[stream][tape.emitted[stream]]
-    row.time, row.value, row.steps, row.moment, row.price, row.trade = (
-        time,
-        value,
-        steps,
-        moment,
-        tape.tick_price,
-        trade,
-    )
-    tape.emitted[stream] += 1
+@routine
+def _fill(row: Any, tape: Any, stream: int, time: int, value: float, steps: int, moment: int) -> None:
+    """The season is that of `moment`, which is known before the value."""
+    window = tape.window
+    since = moment - window.origin
+    since = min(max(since % DAY if window.wraps and not 0 <= since < DAY else since, 0), window.length)
+    regular = min(max(since, window.regular_from), window.regular_until) - window.regular_from
+    row.time, row.value, row.steps, row.phase = time, value, steps, (since + regular * window.stretch) / SECOND
+    row.day, row.weekday, row.stream = window.day, window.weekday, stream
+    row.price, row.tick = tape.tick_price, tape.tick if stream == TICKS else 0.0
+    tape.observations[stream] += 1
     tape.last_row_time[stream] = time
 
 
 @step
-def _emit_bin(tape: Any, out: Any, stream: int, end: int, width: int, value: float, trade: int) -> None:
-    steps = max((end - tape.last_row_time[stream]) // width, 1)
-    _emit(tape, out, stream, end, value, steps, end - width // 2, trade)
+def _fill_bin(row: Any, tape: Any, stream: int, end: int, width: int, value: float) -> None:
+    _fill(row, tape, stream, end, value, max((end - tape.last_row_time[stream]) // width, 1), end - width // 2)
 
 
 @step
-def _in_ticks(price: float, tick: float) -> float:
-    return np.floor(price / tick + 0.500001)  # a midpoint rounds up, whatever the float noise
-
-
-@step
-def _close_bins(tape: Any, rules: Rules, out: Any, now: int, whole: bool, trade: int) -> None:
-    """Time has reached `now`. If the tape was not `whole` until then, the run ends."""
-    if tape.tick_open and (now >= tape.tick_end or not whole):
+def _close_bins(tape: Any, rules: Rules, out: np.ndarray, count: int, now: int, stop: bool) -> int:
+    """Time has reached `now`. The run ends there if it is to `stop`, or before if the silence is a gap."""
+    whole = now - tape.event_time <= _gap_limit(tape, rules)
+    if tape.tick_open and (now >= tape.tick_end or stop or not whole):
         before, tape.tick_price = tape.tick_price, tape.event_price + tape.event_excess / tape.event_size
         tape.tick_open = False
-        if before and rules.tick:
-            change = _in_ticks(tape.tick_price, rules.tick) - _in_ticks(before, rules.tick)
-            _emit_bin(tape, out, _TICKS, tape.tick_end, rules.tick_bin, min(max(change, -LARGEST), LARGEST), trade)
+        if before and tape.tick:  # a midpoint rounds up, whatever the float noise
+            change = np.floor(tape.tick_price / tape.tick + 0.500001) - np.floor(before / tape.tick + 0.500001)
+            _fill_bin(out[count], tape, TICKS, tape.tick_end, rules.tick_bin, min(max(change, -LARGEST), LARGEST))
+            count += 1
     while whole and now >= tape.count_end:
         if tape.count_whole:
-            _emit_bin(tape, out, _COUNTS, tape.count_end, rules.bin, float(tape.count), trade)
+            _fill_bin(out[count], tape, COUNTS, tape.count_end, rules.bin, float(tape.count))
+            count += 1
         tape.count, tape.count_whole, tape.count_end = 0, True, tape.count_end + rules.bin
-    tape.running = whole
+    tape.running, tape.gaps = whole and not stop, tape.gaps + (not whole)
+    return count
 
 
 @step
-def _bin_end(time: int, width: int, origin: int) -> int:
-    return time - (time - origin) % width + width
-
-
-@step
-def _open_tick_bin(tape: Any, rules: Rules, time: int) -> None:
-    if not tape.tick_open:
+def _take_trade(tape: Any, rules: Rules, out: np.ndarray, count: int, trade: Any, was_running: int) -> int:
+    """Once the bins before it are closed."""
+    time, wait, origin = trade.time, trade.time - tape.event_time, 0 if tape.window.continuous else tape.window.open
+    if (wait or not was_running) and not tape.tick_open:
         # A live trade can arrive after the clock has closed its bin. It then goes into the next.
-        tape.tick_open, tape.tick_end = True, _bin_end(max(time, tape.tick_end), rules.tick_bin, rules.origin)
-
-
-@step
-def _open_event(tape: Any, rules: Rules, out: Any, time: int, price: float, trade: int) -> None:
-    wait, limit = time - tape.event_time, _gap_limit(tape, rules)
-    if tape.running:
-        _close_bins(tape, rules, out, time, wait <= limit, trade)
-        tape.waits, tape.gaps = tape.waits + 1, tape.gaps + (wait > limit)
-        tape.mean_wait += (min(wait, limit) - tape.mean_wait) / min(tape.waits, _WAIT_MEMORY)
-    if tape.running:
-        _emit(tape, out, _DURATIONS, time, wait / SECOND, 1 + tape.unseen_waits, tape.event_time, trade)
-        tape.unseen_waits = 0
-    else:
-        tape.unseen_waits += int(min(wait / tape.mean_wait, 1e9)) if tape.waits else 0
-        tape.running, tape.tick_price, tape.count = True, 0.0, 0
-        end = _bin_end(time, rules.bin, rules.origin)
-        # The first bin is partial, unless the market had only just opened or the trade is on its edge.
-        tape.count_whole = (end - rules.bin == rules.origin or end - rules.bin == time) and end > tape.count_end
-        tape.count_end = max(end, tape.count_end)
-    _open_tick_bin(tape, rules, time)
-    tape.event_time, tape.event_price, tape.event_size, tape.event_excess = time, price, 0.0, 0.0
+        start = max(time, tape.tick_end)
+        tape.tick_open, tape.tick_end = True, start - (start - origin) % rules.tick_bin + rules.tick_bin
+    if wait > rules.merge or not was_running:
+        if was_running:
+            excess, tape.waits = min(wait, _gap_limit(tape, rules)) - tape.mean_wait, tape.waits + 1
+            tape.mean_wait += excess / min(tape.waits, _WAIT_MEMORY)
+        if tape.running:
+            _fill(out[count], tape, DURATIONS, time, wait / SECOND, 1 + tape.unseen_waits, tape.event_time)
+            tape.unseen_waits, count = 0, count + 1
+        else:
+            tape.unseen_waits += int(min(wait / tape.mean_wait, 1e9)) if tape.waits else 0
+            tape.running, tape.tick_price, tape.count = True, 0.0, 0
+            start = time - (time - origin) % rules.bin
+            # The first bin is partial, unless the market had only just opened or the trade is on its edge.
+            tape.count_whole = (start == origin or start == time) and start + rules.bin > tape.count_end  # noqa: SIM109
+            tape.count_end = max(start + rules.bin, tape.count_end)
+        tape.event_time, tape.event_price, tape.event_size, tape.event_excess = time, trade.price, 0.0, 0.0
+    tape.event_size += trade.size
+    tape.event_excess += trade.size * (trade.price - tape.event_price)
+    tape.count += 1
+    return count
 
 
 @kernel
 def observe(
-    state: np.ndarray,
-    rules: Any,
-    times: np.ndarray,
-    prices: np.ndarray,
-    sizes: np.ndarray,
-    kept: np.ndarray,
-    until: int,
-    stop: bool,
-    out: tuple[np.ndarray, ...],
-) -> None:
-    """Take the `kept` trades; then let time reach `until`, if it is not 0; then end the run, if `stop`."""
-    tape, rules = state[0], Rules(*rules)  # numba takes a plain tuple faster
-    for stream in range(len(out)):
-        tape.emitted[stream] = 0
-    for i in kept:
-        if times[i] - tape.event_time > rules.merge or not tape.running:
-            _open_event(tape, rules, out, times[i], prices[i], i)
-        elif times[i] != tape.event_time:  # a bin that ends within the event must not see its later fills
-            _close_bins(tape, rules, out, times[i], True, i)
-            _open_tick_bin(tape, rules, times[i])
-        tape.event_size += sizes[i]
-        tape.event_excess += sizes[i] * (prices[i] - tape.event_price)
-        tape.count += 1
-    if until and tape.running:
-        _close_bins(tape, rules, out, until, until - tape.event_time <= _gap_limit(tape, rules), 0)
-        tape.gaps += not tape.running
-    if stop and tape.running:
-        _close_bins(tape, rules, out, 0, False, 0)
+    tapes: np.ndarray, recent_ids: np.ndarray, rules: Any, inputs: np.ndarray, start: int, out: np.ndarray, count: int
+) -> tuple[int, int, int]:
+    """Take `inputs` from `start` on, and fill `out` from `count` on. Gives where to go on in each, and why."""
+    rules = Rules(*rules)  # numba takes a plain tuple faster
+    for i in range(start, len(inputs)):
+        entry, first, verdict = inputs[i], count, 0
+        if entry.slot < 0:
+            continue
+        tape, now = tapes[entry.slot], entry.time
+        window, was_running, room = tape.window, tape.running, len(out) - count - _MOST_BESIDES_COUNTS
+        ahead = min(now - tape.count_end, rules.max_gap or LONGEST_GAP) if was_running else 0
+        if room < 0 or (ahead > 0 and ahead // rules.bin > room):
+            return i, count, FULL
+        if entry.kind >= 0:
+            verdict = screen(tape, recent_ids, entry, rules.any_condition)
+            if verdict >= 0:
+                tape.dropped[verdict] += 1
+                continue
+        elif tape.last:
+            row, count = out[count], count + 1
+            row.stream, row.time, row.value = QUIET, entry.id if entry.kind == CLOCK else tape.last, entry.kind != CLOCK
+        # A tape that reaches into the session's last bin counts as whole.
+        closes = now >= window.close or (entry.kind == END and tape.last >= window.close - rules.bin)
+        closes = closes and not window.continuous
+        if was_running and (closes or verdict != PAST_THE_WINDOW):
+            count = _close_bins(tape, rules, out, count, window.close if closes else now, closes or entry.kind < CLOCK)
+        if verdict == KEPT:
+            count = _take_trade(tape, rules, out, count, entry, was_running)
+        for j in range(first, count):
+            out[j].slot, out[j].trade = entry.slot, i
+        if verdict == PAST_THE_WINDOW:  # ids are forgotten, since some venues restart them daily
+            tape.late_before, tape.highest_id, tape.ids_seen = window.close, NO_ID, 0
+            return i, count, NEXT_WINDOW
+        if verdict == KEPT and tape.next_look:
+            array_at(tape.sample, tape.next_look, np.float64)[tape.sampled] = entry.price
+            tape.sampled += 1
+            if tape.sampled == tape.next_look:
+                return i + 1, count, LOOK_AT_PRICES
+    return len(inputs), count, DONE

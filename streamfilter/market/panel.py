@@ -1,7 +1,7 @@
 """All symbols' counts side by side, bin by bin.
 
-Symbols close their bins in any order: files come one after another, and a live symbol closes a bin at its next trade.
-So counts wait here until the caller knows that a bin is complete.
+Symbols close their bins in any order: each at its next trade. So counts wait here
+until the caller knows that a bin is complete.
 """
 
 from collections.abc import Iterator
@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamfilter.core.snapshots import Saved
-from streamfilter.market.tape import Observations
+from streamfilter.core.clock import LATEST
+from streamfilter.market.tape import OBSERVATION
 
 COUNT = np.dtype([("time", "i8"), ("value", "f8"), ("phase", "f8"), ("day", "i8")])
 _MOST_CELLS = 2**17  # of one table
@@ -47,54 +47,42 @@ def stacked(parts: list[Bins]) -> Bins:
     return Bins(symbols, np.concatenate([part.numbers for part in parts]), np.concatenate(cells))
 
 
-class Panel(Saved):
-    _SAVED = ("_waiting",)
+class Panel:
+    def __init__(self, symbols: list[str], bin: int, most_bins: int | None = None) -> None:
+        """`symbols` are by slot. With `most_bins`, only that many of the latest are sure to be kept."""
+        self._symbols, self._bin, self._most_bins = symbols, bin, most_bins
+        self._parts = [np.empty(0, OBSERVATION)]
 
-    def __init__(self, bin: int, most_bins: int | None = None) -> None:
-        """With `most_bins`, only that many of each symbol's latest are sure to be kept."""
-        self._bin, self._most_bins = bin, most_bins
-        self._waiting: dict[str, list[np.ndarray]] = {}
+    def add(self, counts: np.ndarray) -> None:
+        self._parts += [counts] if len(counts) else []
+        if self._most_bins and sum(map(len, self._parts)) > 2 * len(self._parts[0]):  # so each is copied a few times
+            self._parts = [self._latest(self.waiting(), self._most_bins)]
 
-    def add(self, symbol: str, observations: Observations) -> None:
-        counts = np.empty(len(observations.rows), COUNT)
-        counts["time"], counts["value"] = observations.rows["time"], observations.rows["value"]
-        counts["phase"], counts["day"] = observations.phase, observations.day
-        parts = self._waiting.setdefault(symbol, [])
-        parts.append(counts)
-        while len(parts) > 1 and len(parts[-2]) <= len(parts[-1]):  # few arrays, each copied a few times
-            parts[-2:] = [np.concatenate(parts[-2:])[-(self._most_bins or 0) :]]
+    def waiting(self) -> np.ndarray:
+        if len(self._parts) > 1:  # as bytes, since numpy is slow to compare the types of records
+            self._parts = [np.frombuffer(b"".join(part.tobytes() for part in self._parts), OBSERVATION)]
+        return self._parts[0]
 
-    def has_ended(self, closed: int | None) -> bool:
-        """Whether `take` would give anything."""
-        return any(self._has_ended(symbol, closed) for symbol in self._waiting)
+    def ended(self, closed: int | None) -> np.ndarray:
+        """Which of the waiting counts have ended by `closed`, or all."""
+        return self.waiting()["time"] // self._bin <= (LATEST if closed is None else closed) // self._bin
 
-    def _has_ended(self, symbol: str, closed: int | None) -> bool:
-        return closed is None or self._waiting[symbol][0]["time"][0] // self._bin <= closed // self._bin
-
-    def take(self, closed: int | None = None, latest: int | None = None) -> Iterator[Bins]:
-        """The bins that have ended by `closed`, or all; and of those only the `latest`."""
-        ready = {}
-        for symbol in sorted(self._waiting):
-            if self._has_ended(symbol, closed):
-                counts = np.concatenate(self._waiting.pop(symbol))
-                cut = (
-                    len(counts)
-                    if closed is None
-                    else (counts["time"] // self._bin).searchsorted(closed // self._bin, "right")
-                )
-                ready[symbol] = counts[:cut]
-                if cut < len(counts):
-                    self._waiting[symbol] = [counts[cut:]]
-        if not ready:
+    def take(self, closed: int | None = None, latest: int = 0) -> Iterator[Bins]:
+        """The bins that have ended; and of those only the `latest`."""
+        if not (ended := self.ended(closed)).any():
             return
-        numbers = np.empty(0, np.int64)
-        for counts in ready.values():
-            numbers = np.union1d(numbers, counts["time"] // self._bin)
-        numbers, size = numbers[-(latest or 0) :], max(_MOST_CELLS // len(ready), 1)
-        times = [np.ascontiguousarray(counts["time"]) for counts in ready.values()]
-        for part in (numbers[start : start + size] for start in range(0, len(numbers), size)):
-            cells, span = _blank(len(part), len(ready)), (part[[0, -1]] + (0, 1)) * self._bin
-            for j, counts in enumerate(ready.values()):
-                inside = counts[slice(*times[j].searchsorted(span))]
-                cells[part.searchsorted(inside["time"] // self._bin), j] = inside
-            yield Bins(list(ready), part, cells)
+        counts, self._parts = self._latest(self.waiting()[ended], latest), [self.waiting()[~ended]]
+        counts = counts[(counts["time"] // self._bin).argsort(kind="stable")]
+        numbers, rows = np.unique(counts["time"] // self._bin, return_inverse=True)
+        slots = sorted(np.unique(counts["slot"]).tolist(), key=self._symbols.__getitem__)
+        (places := np.zeros(len(self._symbols), int))[slots] = np.arange(len(slots))
+        for start in range(0, len(numbers), size := max(_MOST_CELLS // len(slots), 1)):
+            part, inside = numbers[start : start + size], slice(*rows.searchsorted((start, start + size)))
+            cells = _blank(len(part), len(slots))
+            for name in COUNT.names or ():
+                cells[name][rows[inside] - start, places[counts["slot"][inside]]] = counts[name][inside]
+            yield Bins([self._symbols[slot] for slot in slots], part, cells)
+
+    def _latest(self, counts: np.ndarray, bins: int) -> np.ndarray:
+        numbers = counts["time"] // self._bin
+        return counts[numbers >= np.unique(numbers)[-bins:][0]]

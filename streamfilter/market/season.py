@@ -14,7 +14,7 @@ import numpy as np
 
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import DAY, HOUR, SECOND
-from streamfilter.core.snapshots import Saved
+from streamfilter.core.snapshots import Tree
 from streamfilter.statespace.season import Season
 
 _CELL = 600.0  # seconds
@@ -45,22 +45,31 @@ def _layout(calendar: Calendar, stream: str) -> tuple[np.ndarray, np.ndarray, np
     )
 
 
-class SeasonTally(Saved):
+class SeasonTally:
     """Sums and counts, by day and cell, of a quantity whose mean is proportional to exp(offset)."""
-
-    _SAVED = ("_opens", "_days")
 
     def __init__(self, calendar: Calendar, stream: str) -> None:
         self._calendar, self._length = calendar, calendar.length / SECOND
-        self._edges, self._knots, self._rush = _layout(calendar, stream)
+        self.edges, self._knots, self._rush = _layout(calendar, stream)
         self._opens: deque[int] = deque(maxlen=_DAYS_KEPT)
         self._days: deque[np.ndarray] = deque(maxlen=_DAYS_KEPT)
 
-    def add(self, day: int, phase: np.ndarray, amounts: np.ndarray) -> None:
+    def table_of(self, day: int) -> np.ndarray:
+        """Of the latest day, or of a new one."""
         if not self._opens or day != self._opens[-1]:
             self._opens.append(day)
-            self._days.append(np.zeros((2, len(self._edges) - 1)))
-        self._count(self._days[-1], phase, amounts, 1.0)
+            self._days.append(np.zeros((2, len(self.edges) - 1)))
+        return self._days[-1]
+
+    def add(self, day: int, phase: np.ndarray, amounts: np.ndarray) -> None:
+        self._count(self.table_of(day), phase, amounts, 1.0)
+
+    def snapshot(self) -> Tree:
+        return {"opens": list(self._opens), "days": list(self._days)}
+
+    def restore(self, tree: Tree) -> None:
+        for day, table in zip(tree["opens"], tree["days"], strict=True):
+            self.table_of(day)[:] = table
 
     def remove(self, day: int, phase: np.ndarray, amounts: np.ndarray) -> None:
         if day in self._opens:
@@ -68,7 +77,7 @@ class SeasonTally(Saved):
             table[0] = np.maximum(table[0], 0.0) * (table[1] > 0)  # what rounding left
 
     def _count(self, table: np.ndarray, phase: np.ndarray, amounts: np.ndarray, each: float) -> None:
-        cells = self._edges[1:-1].searchsorted(phase, "right")
+        cells = self.edges[1:-1].searchsorted(phase, "right")
         np.add.at(table[0], cells, amounts)  # in order, so that batching cannot change the rounding
         np.add.at(table[1], cells, each)
 
@@ -76,15 +85,15 @@ class SeasonTally(Saved):
         """Only the usual rushes, if any, where the data show no more or do not cover the session."""
         sums, counts = np.moveaxis(np.array(self._days), 1, 0)
         day, cell = np.nonzero(counts)
-        starts, ends = self._edges[np.unique(cell)], self._edges[np.unique(cell) + 1]
+        starts, ends = self.edges[np.unique(cell)], self.edges[np.unique(cell) + 1]
         hole = (np.append(starts, self._length) - np.append(0, ends)).max()
         if hole > _WIDEST_HOLE * self._length or len(cell) < 4 * _MOST_TERMS or not sums.any():
             return Season(self._curve(self._rush))
         # A tenth of an observation at the overall mean keeps a cell of zeros finite.
         logs = np.log((sums[day, cell] + 0.1 * sums.sum() / counts.sum()) / (counts[day, cell] + 0.1))
         seen, levels = np.unique(day), day[:, None] == np.unique(day)
-        widths, rushes = np.diff(self._edges)[cell], len(self._rush)
-        basis, weights = self._basis(self._edges[cell] + widths / 2), (widths / widths.max()) ** 0.25
+        widths, rushes = np.diff(self.edges)[cell], len(self._rush)
+        basis, weights = self._basis(self.edges[cell] + widths / 2), (widths / widths.max()) ** 0.25
 
         def regress(terms: int) -> tuple[np.ndarray, np.ndarray]:
             design = np.hstack((basis[:, : rushes + terms], levels)) * weights[:, None]

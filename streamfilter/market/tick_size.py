@@ -9,68 +9,60 @@ import math
 
 import numpy as np
 
-from streamfilter.core.snapshots import Saved
+from streamfilter.kernels.jit import kernel
 
 _CANDIDATES = np.unique(
     [float(f"{digits}e{power}") for power in range(-40, 30) for digits in (1, 2, 2.5, 5)]
     + [2.0**-power for power in range(1, 11)]
 )[::-1]
+_IS_POWER_OF_TEN = np.array([f"{tick:e}".startswith("1.000000") for tick in _CANDIDATES])
 _ENOUGH_MOVES = 30
 _SHARE_OF_TRADES, _SHARE_OF_MOVES = 0.8, 0.15
-_FIRST_LOOK, _PATIENCE, _SAMPLE = 50, 200, 3200  # trades
+FIRST_LOOK, _PATIENCE, _SAMPLE = 50, 200, 3200  # trades
+
+
+@kernel
+def _coarsest_grid(prices: np.ndarray, typical: float, coarsest: float) -> float:
+    """0 if there is none."""
+    for k in range(len(_CANDIDATES)):
+        tick, on_grid, moves, moves_on_grid, was_on = _CANDIDATES[k], 0, 0, 0, False
+        if not typical * 1e-10 <= tick <= coarsest:
+            continue
+        for i in range(len(prices)):  # the second term forgives prices that were once stored as float32
+            is_on = abs(prices[i] / tick - np.rint(prices[i] / tick)) < 1e-4 + min(6e-8 * typical / tick, 0.02)
+            moved = i > 0 and abs(prices[i] - prices[i - 1]) > 1e-12 * prices[i]
+            on_grid, moves, moves_on_grid = on_grid + is_on, moves + moved, moves_on_grid + (moved & is_on & was_on)
+            was_on = is_on
+        if moves < _ENOUGH_MOVES:  # a price that never moved shows only its decimals
+            fits = on_grid == len(prices) and (moves > 0 or _IS_POWER_OF_TEN[k])
+        else:
+            fits = on_grid / len(prices) >= _SHARE_OF_TRADES and moves_on_grid / moves >= _SHARE_OF_MOVES
+        if fits:
+            return tick
+    return 0.0
 
 
 def infer_tick(prices: np.ndarray) -> float:
-    jumps = np.abs(np.diff(prices))
-    moves = np.flatnonzero(jumps > 1e-12 * prices[1:])
-    typical = np.median(prices)
-    coarsest = min(jumps.max() * 1.05, typical) if len(moves) else typical / 100
-    for tick in _CANDIDATES[(coarsest >= _CANDIDATES) & (typical * 1e-10 <= _CANDIDATES)]:
-        # The second term forgives prices that were once stored as float32.
-        on_grid = np.abs(prices / tick - np.rint(prices / tick)) < 1e-4 + min(6e-8 * typical / tick, 0.02)
-        if not len(moves):  # a price that never moved shows only its decimals
-            fits = on_grid[0] and f"{tick:e}".startswith("1.000000")
-        elif len(moves) < _ENOUGH_MOVES:
-            fits = on_grid.all()
-        else:
-            fits = on_grid.mean() >= _SHARE_OF_TRADES
-            fits = fits and (on_grid[moves] & on_grid[moves + 1]).mean() >= _SHARE_OF_MOVES
-        if fits:
-            return float(tick)
+    jumps, ordered = np.abs(prices[1:] - prices[:-1]), np.sort(prices)
+    moves, typical = (
+        jumps[jumps > 1e-12 * prices[1:]],
+        (ordered.item(len(prices) // 2) + ordered.item(len(jumps) // 2)) / 2,
+    )
+    coarsest = min(moves.max() * 1.05, typical) if len(moves) else typical / 100
+    if tick := _coarsest_grid(np.ascontiguousarray(prices, float), typical, coarsest):
+        return tick
     # On no grid, such as adjusted prices: fine enough that rounding does not matter.
-    return float(f"1e{math.floor(math.log10(min(np.median(jumps[moves]), typical) if len(moves) else coarsest)) - 1}")
+    return float(f"1e{math.floor(math.log10(min(np.median(moves), typical) if len(moves) else coarsest)) - 1}")
 
 
-class TickFinder(Saved):
-    """Looks at fixed counts of trades, so that the answer does not depend on how they were batched."""
+def look(prices: np.ndarray, tick: float) -> tuple[float, np.ndarray, int]:
+    """The tick, the prices to keep, and how many there will be at the next look, or 0 if none is needed.
 
-    _SAVED = ("tick", "settled", "_prices", "_next_look")
-
-    def __init__(self, known: float | None) -> None:
-        self.tick = known
-        self.settled = known is not None
-        self._prices = np.empty(0)
-        self._next_look = _FIRST_LOOK
-
-    def room(self) -> int | None:
-        """How many more trades come before the next look."""
-        return None if self.settled else self._next_look - len(self._prices)
-
-    def add(self, prices: np.ndarray) -> None:
-        if self.settled:
-            return
-        self._prices = np.concatenate((self._prices, prices))
-        if len(self._prices) < self._next_look:
-            return
-        enough = np.count_nonzero(np.diff(self._prices)) >= _ENOUGH_MOVES
-        if enough or len(self._prices) >= _PATIENCE:
-            self.tick = infer_tick(self._prices)
-        if len(self._prices) < _SAMPLE:
-            self._next_look *= 2
-        elif enough:
-            self.settled, self._prices = True, np.empty(0)
-        else:  # keep the few moves, and make room for more
-            self._prices = self._prices[np.diff(self._prices, prepend=0.0) != 0]
-
-    def best_guess(self) -> float | None:
-        return self.tick or (infer_tick(self._prices) if len(self._prices) else None)
+    Looks come at fixed counts of trades, so that the answer does not depend on how they were batched.
+    """
+    enough = np.count_nonzero(prices[1:] != prices[:-1]) >= _ENOUGH_MOVES
+    if enough or len(prices) >= _PATIENCE:
+        tick = infer_tick(prices)
+    if len(prices) < _SAMPLE:
+        return tick, prices, 2 * len(prices)
+    return (tick, prices[:0], 0) if enough else (tick, prices[np.diff(prices, prepend=0.0) != 0], len(prices))

@@ -1,11 +1,8 @@
 """Prometheus's text formats. The client library is too slow for a hundred samples a symbol."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache, partial
-from itertools import islice
 from typing import NamedTuple
-
-_AT_ONCE = 200  # samples, between which the daemon can take trades
 
 
 class Family(NamedTuple):
@@ -13,23 +10,20 @@ class Family(NamedTuple):
     name: str
     description: str
     samples: Iterable[tuple[str, float]]  # what follows the name, which is any suffix and the labels; and the value
-    written: Iterable[str] = ()  # further samples, as whole lines
+    written: bytes | bytearray = b""  # further samples, as whole lines
 
-    def heading(self, is_open_metrics: bool) -> str:
+    def heading(self, is_open_metrics: bool) -> bytes:
         name = f"streamfilter_{self.name}{'_total' * (self.kind == 'counter' and not is_open_metrics)}"
-        return f"# HELP {name} {self.description}\n# TYPE {name} {self.kind}\n"
+        return f"# HELP {name} {self.description}\n# TYPE {name} {self.kind}\n".encode()
 
-    def lines(self, ending: str = "\n") -> Iterator[str]:
-        name, samples = f"streamfilter_{self.name}{'_total' * (self.kind == 'counter')}", iter(self.samples)
-        while part := list(islice(samples, _AT_ONCE)):
-            text = "".join([f"{name}{rest} {float(value)!r}{ending}" for rest, value in part])
-            if f"inf{ending}" in text or f"nan{ending}" in text:
-                for ours, theirs in (("nan", "NaN"), ("inf", "+Inf"), ("-inf", "-Inf")):
-                    text = text.replace(f" {ours}{ending}", f" {theirs}{ending}")
-            yield text
-        written = iter(self.written)
-        while text := "".join(islice(written, _AT_ONCE)):
-            yield text.replace("\n", ending)
+    def lines(self) -> bytes | bytearray:
+        name = f"streamfilter_{self.name}{'_total' * (self.kind == 'counter')}"
+        text = "".join([f"{name}{rest} {float(value)!r}\n" for rest, value in self.samples])
+        for ours, theirs in (
+            (("nan", "NaN"), ("inf", "+Inf"), ("-inf", "-Inf")) if "nan\n" in text or "inf\n" in text else ()
+        ):
+            text = text.replace(f" {ours}\n", f" {theirs}\n")
+        return self.written + text.encode() if text else self.written
 
 
 gauge, counter, histogram = (partial(Family, kind) for kind in ("gauge", "counter", "histogram"))
@@ -42,9 +36,3 @@ def quoted(text: str) -> str:
 
 def labelled(**labels: str) -> str:
     return "{" + ",".join(f"{name}={quoted(text)}" for name, text in sorted(labels.items())) + "}"
-
-
-def encoded(families: Iterable[Family], is_open_metrics: bool) -> Iterator[str]:
-    for family in families:
-        yield family.heading(is_open_metrics)
-        yield from family.lines()

@@ -1,26 +1,32 @@
-"""The market's figures as metrics. They are read from the engine at the scrape, a symbol at a time."""
+"""The market's figures as metrics. They are read from the engine at the scrape, a few symbols at a time."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from streamfilter.core.clock import SECOND
 from streamfilter.engine.events.event import KINDS
+from streamfilter.engine.tally import PIT_EDGES
 from streamfilter.filters.rows import PARTS
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import COUNTS, REASONS, STREAMS
 from streamfilter.monitor.exposition import Family, counter, gauge, histogram, labelled, quoted
 from streamfilter.monitor.subject import Subject, band
-from streamfilter.monitor.tally import PIT_EDGES
 
 # Half of all samples, so they are written in one go: {0} is the labels, and then come the counts and the sum.
 _PIT = "".join(
     [f'streamfilter_pit_bucket{{{{le="{edge}",{{0}} {{{n}}}.0\n' for n, edge in enumerate((*PIT_EDGES, "+Inf"), 1)]
     + [f"streamfilter_pit_count{{{{{{0}} {{{len(PIT_EDGES) + 1}}}.0\n", "streamfilter_pit_sum{{{0} {total}\n"]
 )
-_OF_ALL = ("pearson", "surprise", "warmup", "state_sd")
-_OF_RATES = (*_OF_ALL, "time", "intensity", "state_mean", "offset")
-_USED = {"durations": _OF_RATES, "ticks": (*_OF_ALL, "volatility", "volatility_bps"), "counts": _OF_RATES}
+_PARTS = (
+    ("pearson_parts", "above", "positive"),
+    ("pearson_parts", "below", "negative"),
+    ("logscore_parts", "gained", "positive"),
+    ("logscore_parts", "lost", "negative"),
+)
+_Samples = defaultdict[str, list[tuple[str, float]]]
 _FAMILIES = {
     "trades": (counter, "Trades kept."),
     "dropped_trades": (counter, "Trades dropped."),
@@ -59,69 +65,69 @@ class Scrape:
     """Labels are written in the order of their names."""
 
     def __init__(self, subject: Subject) -> None:
-        self._subject, self._samples = subject, defaultdict[str, list[tuple[str, float]]](list)
-        self._pits: list[str] = []
-        subject.tally.catch_up()
+        self._subject, self._written = subject, {name: bytearray() for name in _FAMILIES}
 
-    def add(self, symbol: str) -> None:
-        subject, samples, own = self._subject, self._samples, f"symbol={quoted(symbol)}}}"
-        tape, (silence, is_up) = subject.engine.market.tapes[symbol], subject.hearing(symbol)
-        for name, value in (("trades", tape.trades), ("symbol_up", is_up), ("silence_seconds", silence / SECOND)):
-            samples[name].append(("{" + own, value))
-        samples["price"] += [("{" + own, tape.price)] if tape.trades else ()
-        samples["dropped_trades"] += [
-            (f'{{reason="{why}",{own}', count) for why, count in tape.dropped.items() if count
-        ]
+    def add(self, symbols: list[str]) -> None:
+        """Their samples become text at once: hundreds of thousands of objects would take long to collect and free."""
+        engine, samples = self._subject.engine, _Samples(list)
+        (tapes, latest, tallies), (silences, are_up) = engine.tables(symbols), self._subject.hearing(symbols)
+        owns, nows = [f"symbol={quoted(symbol)}}}" for symbol in symbols], (tapes["last"] + silences).tolist()
+
+        def put(name: str, labels: str, values: np.ndarray, where: Any = True) -> None:
+            found = zip(owns, values.tolist(), np.broadcast_to(where, len(owns)).tolist(), strict=True)
+            samples[name] += [(f"{{{labels}{own}", value) for own, value, is_shown in found if is_shown]
+
+        put("trades", "", tapes["trades"])
+        put("symbol_up", "", are_up)
+        put("silence_seconds", "", silences / SECOND)
+        put("price", "", tapes["event_price"], tapes["trades"])
+        for reason, counts in zip(REASONS, tapes["dropped"].T, strict=True):
+            put("dropped_trades", f'reason="{reason}",', counts, counts)
         for kind in KINDS:
-            samples["events"].append((labels := f'{{kind="{kind}",{own}', subject.events.count(symbol, kind)))
-            if time := subject.events.last_times.get((symbol, kind)):
-                samples["last_event_timestamp_seconds"].append((labels, time / SECOND))
-        place = subject.tally.place(symbol)
-        pits, sums = subject.tally.pits[place].cumsum(axis=1, dtype=int).tolist(), subject.tally.sums[place].tolist()
-        for stream, counts, totals in zip(STREAMS, pits, sums, strict=True):
-            samples["observations"].append(("{" + (both := f'stream="{stream}",{own}'), tape.observations[stream]))
-            self._add_sums(both, counts, totals)
-            if row := subject.engine.latest.get((symbol, stream), () if subject.engine.factors else _USED[stream]):
-                self._add_row(symbol, stream, row, tape.last + silence)
-        samples["observed_trades"].append(("{" + own, sums[-1][-2]))
-        samples["expected_trades"].append(("{" + own, sums[-1][-1]))
+            put("events", f'kind="{kind}",', np.array([engine.log.count(symbol, kind) for symbol in symbols]))
+            times = np.array([engine.log.last_times.get((symbol, kind), 0) for symbol in symbols])
+            put("last_event_timestamp_seconds", f'kind="{kind}",', times / SECOND, times)
+        for stream, rows, tally, counts in zip(STREAMS, latest.T, tallies.T, tapes["observations"].T, strict=True):
+            label, has_row = f'stream="{stream}",', rows["time"] > 0
+            put("observations", label, counts)
+            put("pearson_squares", label, tally["squares"])
+            for name, field, sign in _PARTS:
+                put(name, f'sign="{sign}",{label}', tally[field])
+            for name, field in (("pearson_residual", "pearson"), ("surprise", "surprise"), ("warming_up", "warmup")):
+                put(name, label, rows[field], has_row)
+            pits = zip(owns, tally["pits"].cumsum(axis=1).tolist(), tally["pit"].tolist(), strict=True)
+            self._written["pit"] += "".join(
+                [_PIT.format(label + own, *x, total=total) for own, x, total in pits]
+            ).encode()
+            times = np.array([self._subject.fitted_at.get((symbol, stream), 0) for symbol in symbols])
+            put("parameters_timestamp_seconds", label, times / SECOND, has_row & (times > 0))
+            shares = np.array([engine.effective_share(symbol, stream) or 0.0 for symbol in symbols])
+            put("effective_particles_ratio", label, shares, has_row & (shares > 0))
+            if stream == "ticks":
+                put("volatility_ticks", "", rows["volatility"], has_row)
+                put("volatility_bps", "", values := rows["volatility_bps"], has_row)
+            else:
+                found = zip(symbols, nows, has_row.tolist(), strict=True)
+                values = np.array([engine.intensity(symbol, stream, now) if has else 0.0 for symbol, now, has in found])
+                put("intensity_per_second", label, values, has_row)
+            name, rest = ("volatility_bound_bps", "") if stream == "ticks" else ("intensity_bound_per_second", label)
+            for bound, ends in zip(("lower", "upper"), band(values, rows["state_sd"], stream), strict=True):
+                put(name, f'bound="{bound}",{rest}', ends, has_row)
+        put("observed_trades", "", tallies["observed"][:, COUNTS])
+        put("expected_trades", "", tallies["expected"][:, COUNTS])
+        for symbol in symbols if engine.factors else ():
+            if not math.isnan((row := engine.latest(symbol, "counts")).get("own", math.nan)):
+                about = {"sector": row["sector_name"], "symbol": symbol}
+                samples["log_intensity_part"] += [(labelled(part=part, **about), row[part]) for part in PARTS]
+        for name, own_samples in samples.items():
+            self._written[name] += _FAMILIES[name][0](name, "", own_samples).lines()
 
     def families(self) -> Iterator[Family]:
-        engine, samples = self._subject.engine, self._samples
+        engine, samples = self._subject.engine, _Samples(list)
         unowned = engine.market.account({})["dropped"].items()
         samples["dropped_trades"] += [(labelled(reason=reason, symbol=""), count) for reason, count in unowned]
         if factors := engine.factors and engine.factors.state():
             samples["market_factor"].append(("", factors["market"]))
             samples["sector_factor"] += [(labelled(sector=name), x) for name, x in factors["sectors"].items()]
         for name, (kind, description) in _FAMILIES.items():
-            yield kind(name, description, samples[name], self._pits if name == "pit" else ())
-
-    def _add_sums(self, both: str, counts: list[int], totals: list[float]) -> None:
-        samples, (pit, above, below, squares, gained, lost, *_) = self._samples, totals
-        self._pits.append(_PIT.format(both, *counts, total=pit))
-        positive, negative = '{sign="positive",' + both, '{sign="negative",' + both
-        samples["pearson_parts"] += (positive, above), (negative, below)
-        samples["logscore_parts"] += (positive, gained), (negative, lost)
-        samples["pearson_squares"].append(("{" + both, squares))
-
-    def _add_row(self, symbol: str, stream: str, row: dict[str, Any], now: int) -> None:
-        engine, samples, own = self._subject.engine, self._samples, f"symbol={quoted(symbol)}}}"
-        labels = "{" + (both := f'stream="{stream}",{own}')
-        for name, column in (("pearson_residual", "pearson"), ("surprise", "surprise"), ("warming_up", "warmup")):
-            samples[name].append((labels, row[column]))
-        if stream == "ticks":
-            samples["volatility_ticks"].append(("{" + own, row["volatility"]))
-            samples["volatility_bps"].append(("{" + own, value := row["volatility_bps"]))
-        else:
-            samples["intensity_per_second"].append((labels, value := engine.intensity(symbol, stream, now, row)))
-        name, rest = ("volatility_bound_bps", own) if stream == "ticks" else ("intensity_bound_per_second", both)
-        lower, upper = band(value, row["state_sd"], stream)
-        samples[name] += ('{bound="lower",' + rest, lower), ('{bound="upper",' + rest, upper)
-        if time := self._subject.fitted_at.get((symbol, stream)):
-            samples["parameters_timestamp_seconds"].append((labels, time / SECOND))
-        if (running := engine.streams.get((symbol, stream))) and (share := running.effective_share()):
-            samples["effective_particles_ratio"].append((labels, share))
-        for part in PARTS if not math.isnan(row.get("own", math.nan)) else ():
-            samples["log_intensity_part"].append(
-                (labelled(part=part, sector=row["sector_name"], symbol=symbol), row[part])
-            )
+            yield kind(name, description, samples[name], self._written.pop(name))

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from streamfilter.core.clock import DAY, SECOND
 from streamfilter.core.errors import InputError
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import STREAMS
 from streamfilter.models.parameters import load_parameters
 from streamfilter.monitor.subject import band
 from streamfilter.storage.row_writer import MODELS_KEY

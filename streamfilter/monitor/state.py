@@ -4,18 +4,17 @@ from typing import Any
 
 from streamfilter.core.clock import SECOND, iso
 from streamfilter.engine.engine import Engine
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import STREAMS
 
 
 def symbol_state(engine: Engine, symbol: str, silence: int) -> dict[str, Any]:
     """The account of its trades, with each stream's last row and the intensity after this silence."""
-    moment, streams = engine.market.tapes[symbol].last + silence, {}
+    moment, streams = engine.market.field(symbol, "last") + silence, {}
     for stream in STREAMS:
-        if row := engine.latest.get((symbol, stream)):
-            shown: dict[str, Any] = {name: value for name, value in row.items() if name not in ("trade", "offset")}
+        if row := engine.latest(symbol, stream):
             if stream != "ticks":
-                shown["intensity"] = engine.intensity(symbol, stream, moment)
-            streams[stream] = shown | {"time": iso(int(row["time"])), "model": engine.model_of(symbol, stream)}
+                row["intensity"] = engine.intensity(symbol, stream, moment)
+            streams[stream] = row | {"time": iso(row["time"]), "model": engine.model_of(symbol, stream)}
     return engine.market.describe(symbol) | {
         "silence": silence / SECOND,
         "intensity": streams.get("durations", {}).get("intensity"),

@@ -1,36 +1,33 @@
 """What is being watched: a daemon, or a replay."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from streamfilter.engine.engine import Engine
-from streamfilter.engine.events.log import EventLog
-from streamfilter.monitor.tally import Tally
+from streamfilter.engine.rows import Rows
 
 _REACH = 1.96  # sds, for 95%
 
 
 class Hearing(NamedTuple):
-    silence: int
-    is_up: bool  # its feed is connected
+    silences: np.ndarray  # by symbol
+    are_up: np.ndarray  # its feed is connected
 
 
 class Subject(Protocol):
-    tally: Tally
+    listeners: list[Callable[[Rows], None]]  # are given every row
 
     @property
     def engine(self) -> Engine: ...
-
-    @property
-    def events(self) -> EventLog: ...
 
     @property
     def fitted_at(self) -> Mapping[tuple[str, str], int]: ...
 
     def symbols(self) -> list[str]: ...
 
-    def hearing(self, symbol: str) -> Hearing: ...
+    def hearing(self, symbols: list[str]) -> Hearing: ...
 
     def health(self) -> dict[str, Any]:
         """Empty for a replay."""
@@ -43,8 +40,13 @@ class Subject(Protocol):
         """Waits until it has."""
 
 
-def band(value: float, state_sd: float, stream: str) -> tuple[float, float]:
+def band(value: Any, state_sd: Any, stream: str) -> tuple[Any, Any]:
     """Of an intensity, which is the mean of a lognormal; or of a volatility, whose square is."""
-    sd, power = min(state_sd, 20.0), 0.5 if stream == "ticks" else 1.0
-    middle, reach = value * math.exp(-power * sd**2 / 2), math.exp(power * _REACH * sd)
+    sd, power = np.minimum(state_sd, 20.0), 0.5 if stream == "ticks" else 1.0
+    middle, reach = value * np.exp(-power * sd**2 / 2), np.exp(power * _REACH * sd)
     return middle / reach, middle * reach
+
+
+def in_parts(symbols: list[str], size: int = 16) -> list[list[str]]:
+    """Between which a daemon can take trades."""
+    return [symbols[start : start + size] for start in range(0, len(symbols), size)]

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfilter.core.clock import SECOND
+from streamfilter.engine.tally import PIT_EDGES
+from streamfilter.market.tape import DURATIONS, TICKS
 from streamfilter.monitor.subject import Subject, band
-from streamfilter.monitor.tally import PIT_EDGES
 
 EVERY, _POINTS, _SPARK_POINTS = 2.0, 300, 40
 _MOST_FIGURES = 3 * 10**6  # over all points: with more than a thousand symbols there are fewer
@@ -21,57 +22,64 @@ _TENTHS = [0, *(PIT_EDGES.index(n / 10) + 1 for n in range(1, 10))]
 
 class Point(NamedTuple):
     time: float
-    figures: np.ndarray  # by the symbol's place in the tally, and field; NaN while its feed is down
+    figures: np.ndarray  # by slot and field; NaN while its feed is down
 
 
 class Trace:
     def __init__(self, subject: Subject) -> None:
         self._subject, self.points = subject, deque[Point](maxlen=_POINTS)
-        self._next: dict[int, list[float]] = {}
-        self._lines: dict[str, dict[str, Any]] = {}  # of the page's table
-        self.overview: dict[str, Any] = {"symbols": []}
+        self._next: list[tuple[list[str], tuple[np.ndarray, ...]]] = []
+        self.parts = self._next[:]  # of the newest point, for `lines`
 
-    def look_at(self, symbol: str) -> None:
-        subject, engine, place = self._subject, self._subject.engine, self._subject.tally.place(symbol)
-        tape, (silence, is_up) = engine.market.tapes[symbol], subject.hearing(symbol)
-        figures, is_warming = [tape.price if tape.trades else math.nan], False
-        for stream in ("durations", "ticks"):
-            row, value = engine.latest.get((symbol, stream)), math.nan
-            if row:
-                value = (
-                    row["volatility_bps"]
-                    if stream == "ticks"
-                    else engine.intensity(symbol, stream, tape.last + silence, row)
-                )
-            figures += [value, *band(value, row.get("state_sd", 0.0), stream)]
-            is_warming |= row.get("warmup", True)
-        residuals, subject.tally.extremes[place] = [x or math.nan for x in subject.tally.extremes[place].tolist()], 0
-        if is_up:
-            self._next[place] = figures + residuals
-        self._lines[symbol] = {
-            "symbol": symbol,
-            "status": "down" if not is_up else "warming up" if is_warming else "live",
-            "trades": tape.trades,
-            "events": subject.events.count_of(symbol),
-            "silence": silence / SECOND,
-            **{name: figures[FIELDS.index(name)] for name in ("price", "intensity", "volatility")},
-        }
+    def look_at(self, symbols: list[str]) -> None:
+        engine = self._subject.engine
+        (tapes, latest, tallies), (silences, are_up) = engine.tables(symbols), self._subject.hearing(symbols)
+        waits, ticks, nows = latest[:, DURATIONS], latest[:, TICKS], (tapes["last"] + silences).tolist()
+        found = zip(symbols, nows, waits["time"].tolist(), strict=True)
+        rates = np.array(
+            [engine.intensity(symbol, "durations", now) if any_row else math.nan for symbol, now, any_row in found]
+        )
+        moves, prices = (
+            np.where(ticks["time"], ticks["volatility_bps"], np.nan),
+            np.where(tapes["trades"], tapes["event_price"], np.nan),
+        )
+        bands = *band(rates, waits["state_sd"], "durations"), moves, *band(moves, ticks["state_sd"], "ticks")
+        figures = np.column_stack((prices, rates, *bands, np.where(tallies["extreme"], tallies["extreme"], np.nan)))
+        are_warming = (latest[:, :2]["warmup"] | (latest[:, :2]["time"] == 0)).any(axis=1)
+        self._next.append((symbols, (figures, are_up, are_warming, tapes["trades"].copy(), silences)))
+        engine.restart_tallies(symbols, "extreme")
 
     def close_point(self) -> None:
-        figures = np.full((len(self._subject.tally.places), len(FIELDS)), np.nan)
-        figures[list(self._next)] = np.reshape(list(self._next.values()), (-1, len(FIELDS)))
+        market, self.parts, self._next = self._subject.engine.market, self._next, []
+        figures = np.full((len(market.symbols), len(FIELDS)), np.nan)
+        for symbols, (own, are_up, *_) in self.parts:
+            figures[market.slots_of(symbols)[are_up]] = own[are_up]
         self.points.append(Point(self._subject.now() / SECOND, figures))
         while len(self.points) > max(_MOST_FIGURES // max(figures.size, 1), _SPARK_POINTS):
             self.points.popleft()
-        self.overview = {"time": self.points[-1].time, "symbols": list(self._lines.values())}
-        self._next, self._lines = {}, {}
+
+    def lines(self, symbols: list[str], columns: tuple[np.ndarray, ...]) -> list[dict[str, Any]]:
+        """Of the page's table, from one of `parts`."""
+        return [
+            {
+                "symbol": symbol,
+                "status": "down" if not is_up else "warming up" if is_warming else "live",
+                "trades": trades,
+                "events": self._subject.engine.log.count_of(symbol),
+                "silence": silence / SECOND,
+                **{name: figures[FIELDS.index(name)] for name in ("price", "intensity", "volatility")},
+            }
+            for symbol, figures, is_up, is_warming, trades, silence in zip(
+                symbols, *(x.tolist() for x in columns), strict=True
+            )
+        ]
 
     def spark(self, symbol: str) -> list[float]:
         return [float(f"{row[1]:.3g}") for row in self._rows(symbol, _SPARK_POINTS)]
 
     def detail(self, symbol: str, is_first: bool) -> dict[str, Any] | None:
         """With all points for a viewer that has none, and else the newest."""
-        if (place := self._subject.tally.places.get(symbol)) is None:
+        if symbol not in (engine := self._subject.engine):
             return None
         count = _POINTS if is_first else 1
         times = [point.time for point in self.points][-count:]
@@ -80,10 +88,10 @@ class Trace:
                 dict(zip(("time", *FIELDS), (t, *row), strict=True))
                 for t, row in zip(times, self._rows(symbol, count), strict=True)
             ],
-            "pits": np.add.reduceat(self._subject.tally.pits[place], _TENTHS, axis=1).tolist(),
-            "events": self._subject.events.latest_of(symbol),
+            "pits": np.add.reduceat(engine.tables([symbol])[2]["pits"][0], _TENTHS, axis=1).tolist(),
+            "events": engine.log.latest_of(symbol),
         }
 
     def _rows(self, symbol: str, count: int) -> list[list[float]]:
-        place, blank = self._subject.tally.places[symbol], [math.nan] * len(FIELDS)
-        return [x.figures[place].tolist() if place < len(x.figures) else blank for x in list(self.points)[-count:]]
+        slot, blank = self._subject.engine.market.slots[symbol], [math.nan] * len(FIELDS)
+        return [x.figures[slot].tolist() if slot < len(x.figures) else blank for x in list(self.points)[-count:]]

@@ -7,7 +7,6 @@ import numpy as np
 
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import SECOND
-from streamfilter.kernels.jit import kernel
 
 
 class Season(NamedTuple):
@@ -21,20 +20,4 @@ class Season(NamedTuple):
 
 def offsets(season: Sequence[float], calendar: Calendar, phase: np.ndarray) -> np.ndarray:
     """`season` holds values at evenly spaced times from the open to the close; empty means flat."""
-    return interpolated(np.array(season, float), calendar.length, np.ascontiguousarray(phase))
-
-
-def interpolated(knots: np.ndarray, length: int, phase: np.ndarray) -> np.ndarray:
-    out = np.zeros(len(phase))
-    if len(knots):
-        _interpolate(knots, (len(knots) - 1) * SECOND / length, phase, out)
-    return out
-
-
-@kernel
-def _interpolate(knots: np.ndarray, scale: float, phase: np.ndarray, out: np.ndarray) -> None:
-    last = len(knots) - 1
-    for i in range(len(phase)):
-        position = min(phase[i] * scale, last)
-        left = max(int(position), 0)
-        out[i] = knots[left] + (position - left) * (knots[min(left + 1, last)] - knots[left])
+    return np.interp(phase, np.linspace(0, calendar.length / SECOND, len(season)), season) if season else 0.0 * phase

@@ -8,7 +8,7 @@ import pytest
 
 import real_files
 from cases import slow
-from helpers import MIDNIGHT, REPLAY_DATA, cli, cli_json, read_rows, refusal, trades_at
+from helpers import MIDNIGHT, REPLAY_DATA, cli, cli_json, feed, read_rows, refusal, trades_at
 from streamfilter.core.calendar import NEW_YORK_EXTENDED, NEW_YORK_STOCKS, Calendar
 from streamfilter.core.clock import DAY, SECOND
 from streamfilter.core.settings import Settings
@@ -83,9 +83,9 @@ def test_stored_adaptive_models_open_whole_and_are_calibrated(method):
 
 
 def test_the_intensity_of_an_adaptive_model_fades_in_a_silence():
-    engine = Engine(Settings(bin=5 * SECOND, models="adaptive"))
-    list(engine.process(trades_at(np.random.default_rng(0).exponential(0.5, 3000).cumsum())))
-    last = engine.market.tapes["X"].last
+    engine = Engine.of(Settings(bin=5 * SECOND, models="adaptive"))
+    feed(engine, trades_at(np.random.default_rng(0).exponential(0.5, 3000).cumsum()))
+    last = engine.market.field("X", "last")
     for stream in ("durations", "counts"):
         now, soon, later = (engine.intensity("X", stream, last + wait * SECOND) for wait in (0, 10, 600))
         assert now == pytest.approx(2, rel=0.25)

@@ -4,6 +4,7 @@ import pytest
 from scipy import special, stats
 
 from calibration import ARCH
+from helpers import observed
 from streamfilter.batch.evaluation.baselines import BASELINES, Baseline, Walk
 from streamfilter.batch.evaluation.laws import Exponential, NegativeBinomial, RoundedNormal, RoundedT, Weibull
 from streamfilter.batch.evaluation.recursion import fit_ewma, fit_recursion
@@ -189,7 +190,7 @@ def test_a_leap_after_a_constant_past_has_finite_scores(stream, constant):
 @pytest.mark.parametrize("name", ["taq-aa-t-june72010.txt", "taq-cat-t-jan042010.txt"])
 def test_our_garch_is_as_good_as_that_of_arch_on_real_changes(real_data, name):
     found = Market(Settings()).read_all(Source((real_data / "tsay" / name,), Reading()).batches())
-    values = np.concatenate([each.rows["value"] for _, each in found if each.stream == "ticks"])
+    values = observed(found, "ticks")["value"].copy()
     scores = walked("ticks", [block(values)], {"ours": BASELINES["ticks"]["garch"], "arch": ARCH})
     gains = scores["ours"][0] - scores["arch"][0]
     assert len(gains) > 4000

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from helpers import trades_at
+from helpers import feed, observed, trades_at
 from streamfilter import SCD
 from streamfilter.batch.history import History
 from streamfilter.batch.trial import refit_stream
@@ -18,9 +18,7 @@ PLAIN = Settings(models="plain")
 
 def past_of(waits):
     past = History("durations", Calendar(), 4096, None)
-    for _, observations in Market(Settings()).read_all([trades_at(np.cumsum([0, *waits]))]):
-        if observations.stream == "durations":
-            past.add(observations)
+    past.add(observed(Market(Settings()).read_all([trades_at(np.cumsum([0, *waits]))]), "durations"))
     return past
 
 
@@ -50,10 +48,10 @@ def test_a_fit_to_a_spell_that_has_passed_is_worse_and_gives_no_parameters(waits
 
 
 def test_a_swap_goes_on_as_if_the_new_model_had_always_run(waits):
-    engine, trades = Engine(Settings(), fits=False), trades_at(np.cumsum([0, *waits]))
-    list(engine.process(trades[:-1]))
+    engine, trades = Engine.of(Settings(), fits=False), trades_at(np.cumsum([0, *waits]))
+    feed(engine, trades[:-1])
     engine.swap("X", "durations", None, StreamParameters(TRUTH), ends_warm_up=True)
-    list(engine.process(trades[-1:]))
-    row, always = engine.latest.get(("X", "durations")), TRUTH.filter().run(waits)
+    feed(engine, trades[-1:])
+    row, always = engine.latest("X", "durations"), TRUTH.filter().run(waits)
     for name in ("mean", "state_mean", "state_sd"):
         assert row[name] == pytest.approx(always[name][-1], rel=1e-6)

@@ -11,11 +11,9 @@ from statsmodels.tsa.stattools import acovf
 
 from helpers import REPLAY_DATA, cli, cli_json, read_rows, refusal
 from streamfilter.batch.evaluation.figures import Figures, Residuals
-from streamfilter.batch.evaluation.scorecard import Scorecard
 from streamfilter.batch.evaluation.serial import SerialSums
 from streamfilter.batch.evaluation.targets import misses
 from streamfilter.batch.warmup import STARTS
-from streamfilter.engine.engine import Block
 
 PARQUET, TRUTH = REPLAY_DATA / "one_symbol.parquet", REPLAY_DATA / "one_symbol.truth.json"
 
@@ -97,14 +95,8 @@ def test_a_missing_file_is_refused(tmp_path):
 
 
 def test_evaluation_imports_no_development_dependency():
-    code = "import sys, streamfilter.evaluation.scorecard; sys.exit(bool({'arch', 'statsmodels'} & set(sys.modules)))"
+    code = "import sys, streamfilter.history.evaluate; sys.exit(bool({'arch', 'statsmodels'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_other_kinds_of_block_are_passed_over():
-    scorecard = Scorecard(seed=0)
-    scorecard.add([Block("X", "events", {"time": np.zeros(1)})])
-    assert [found["rows"] for found in scorecard.of("X", None).values()] == [0, 0, 0]
 
 
 def test_running_sums_give_the_serial_figures_of_statsmodels():

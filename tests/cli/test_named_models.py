@@ -13,7 +13,7 @@ from scipy import signal
 import streamfilter as sf
 from helpers import MIDNIGHT, REPLAY_DATA, cli, cli_json, read_rows, refusal
 from streamfilter.batch.comparison import diebold_mariano
-from streamfilter.batch.market_fit import histories_of
+from streamfilter.batch.history import histories_of
 from streamfilter.batch.trial import refit_stream
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.settings import Settings

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from helpers import cli_json, read_rows, refusal
+from helpers import cli_json, feed, observed, read_rows, refusal
 from live_rig import Daemon, Venue, eventually, frame, in_background
 from streamfilter.core import exchanges
 from streamfilter.core.calendar import NEW_YORK_EXTENDED, NEW_YORK_STOCKS, Calendar
@@ -96,12 +96,11 @@ def test_a_session_has_its_local_weekday(calendar, moment, weekday):
 def phases(trades, **chosen):
     """Minutes of phase by the start of each wait, the sessions' opens, and the calendar."""
     market = Market(Settings(**chosen))
-    found = [part for _, part in market.read_all([trades])]
-    calendar = market.tapes["X"].calendar
-    assert all(0 <= part.phase.min() <= part.phase.max() <= calendar.length / SECOND for part in found)
-    waits = [part for part in found if part.stream == "durations"]
-    minutes = {row["moment"]: phase / 60 for part in waits for row, phase in zip(part.rows, part.phase, strict=True)}
-    return minutes, {part.day for part in found}, calendar
+    found, calendar = observed(market.read_all([trades])), market.calendar_of("X")
+    assert 0 <= found["phase"].min() <= found["phase"].max() <= calendar.length / SECOND
+    waits = observed([found], "durations")
+    starts = waits["time"] - np.rint(waits["value"] * SECOND).astype(np.int64)
+    return dict(zip(starts.tolist(), waits["phase"] / 60, strict=True)), set(found["day"].tolist()), calendar
 
 
 def test_a_half_day_is_stretched_to_a_whole_one():
@@ -143,15 +142,14 @@ def test_the_daemon_closes_early_on_a_half_day():
 
 
 def test_the_clock_finds_no_silence_in_a_closed_market():
-    engine = Engine(Settings(exchange="XNYS"))
-    list(engine.process(steady("2024-07-03T12:00", "2024-07-03T12:58", NEW_YORK)))
+    engine = Engine.of(Settings(exchange="XNYS"))
+    feed(engine, steady("2024-07-03T12:00", "2024-07-03T12:58", NEW_YORK))
     assert engine.intensity("X", "durations", at("2024-07-03T12:59", NEW_YORK)) > 0
-    blocks = []
     for now in range(at("2024-07-03T13:00", NEW_YORK), at("2024-07-05T09:30", NEW_YORK), HOUR):
-        blocks += engine.advance("X", now)
+        engine.advance(now)
         assert engine.intensity("X", "durations", now) == 0
-    ends = np.concatenate([block.columns["time"] for block in blocks if block.stream == "counts"])
-    assert (len(ends), ends[-1], engine.market.tapes["X"].gaps) == (3, at("2024-07-03T13:00", NEW_YORK), 0)
+    ends = engine.take().counts["time"].cast("int64").to_pylist()
+    assert (len(ends), ends[-1], engine.market.field("X", "gaps")) == (3, at("2024-07-03T13:00", NEW_YORK), 0)
 
 
 @pytest.mark.parametrize(
@@ -231,7 +229,9 @@ def test_a_stored_calendar_is_used_and_takes_an_exchange_with_its_hours(thanksgi
 
 def test_a_second_run_does_not_load_the_library():
     exchanges.find_exchange("NYSE")
-    program = "import sys, streamfilter.exchanges as e; print(e.find_exchange('XNYS').code, 'pandas' in sys.modules)"
+    program = (
+        "import sys, streamfilter.core.exchanges as e; print(e.find_exchange('XNYS').code, 'pandas' in sys.modules)"
+    )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "XNYS False\n"
 
 

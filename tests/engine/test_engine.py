@@ -1,6 +1,5 @@
 """The engine's promises: batching and other symbols change nothing, and nothing looks ahead."""
 
-from contextlib import closing
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -13,16 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from helpers import MIDNIGHT, trades_at
+from helpers import MIDNIGHT, feed, trades_at
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.core.settings import Settings
-from streamfilter.core.threads import Rounds
 from streamfilter.core.trades import Trades
+from streamfilter.engine import streams
 from streamfilter.engine.engine import Engine
-from streamfilter.market.observe import STREAMS
+from streamfilter.engine.rows import Tables
 from streamfilter.market.simulation import START, SimulatedMarket
-from streamfilter.storage.row_writer import as_table
+from streamfilter.market.tape import STREAMS
 
 SETTINGS = {
     "eis": Settings(bin=10 * SECOND),
@@ -34,13 +33,9 @@ SETTINGS = {
 
 
 def replay(batches, chosen, parameters=None, threads=1):
-    engine = Engine(chosen, parameters)
-    with closing(Rounds(threads)) as rounds:
-        lists = list(engine.process_all(batches, rounds))
-    own = {stream: [[block for block in blocks if block.stream == stream] for blocks in lists] for stream in STREAMS}
-    return {
-        s: pa.concat_tables(as_table(s, blocks) for blocks in own[s] if blocks) for s in STREAMS if any(own[s])
-    }, engine
+    engine = Engine.of(chosen, parameters, jobs=threads)
+    tables = Tables._of(engine.run(batches), list, bool(engine.factors))
+    return {stream: tables[stream] for stream in STREAMS if len(tables[stream])}, engine
 
 
 def assert_identical(tables, others):
@@ -76,7 +71,7 @@ def test_the_messy_market_exercises_what_it_should():
     tables, engine = whole("session")
     assert set(engine.market.account()["dropped"]) == {"invalid_price", "duplicate", "late", "off_session"}
     assert all(0 < pc.mean(table["warmup"]).as_py() < 0.7 for table in tables.values())
-    assert any(stream.parameters.season for stream in engine.streams.values())
+    assert any(engine.parameters_of(symbol, "durations").season for symbol in engine)
 
 
 @pytest.mark.parametrize("name", SETTINGS)
@@ -92,7 +87,8 @@ def test_any_batches_give_the_same_rows_bit_for_bit(name, shares, singles_from):
 
 
 @pytest.mark.parametrize("counts", ["own", "factor"])
-def test_threads_that_run_ahead_give_the_same_rows_and_events_across_outages(counts):
+def test_threads_give_the_same_rows_and_events_across_outages(counts, monkeypatch):
+    monkeypatch.setattr(streams, "_WORTH_THREADS", 10)
     trades, chosen = messy_market(), Settings(bin=MINUTE, counts=counts, false_alarms=50)
     batches = [
         replace(trades[start : start + 100], after_outage=trades.names[:2] if start % 1700 == 0 else ())
@@ -140,7 +136,7 @@ def test_no_row_depends_on_later_trades(name, share):
     trades = messy_market()
     past = trades[: int(share * len(trades))]
     tables, engine = replay([past], SETTINGS[name])
-    known = pa.scalar(min(tape.last for tape in engine.market.tapes.values()), pa.timestamp("ns", "UTC"))
+    known = pa.scalar(int(engine.tables(engine.symbols)[0]["last"].min()), pa.timestamp("ns", "UTC"))
     early, expected = (
         {s: t.filter(pc.field("time") <= known) for s, t in rows.items() if s in tables}
         for rows in (tables, whole(name)[0])
@@ -187,7 +183,7 @@ def test_a_season_is_learned_from_earlier_days_and_enters_the_predictions(sessio
     trades = trades_at(candidates[rng.random(len(candidates)) < 2 * np.exp(log_rate(candidates))])
     tables, engine = replay([trades[trades.time < MIDNIGHT + 96 * HOUR]], Settings(session=session))
     for stream, sign in (("counts", 1), ("durations", -1)):
-        season = np.array(engine.streams["X", stream].parameters.season or [0.0, 0.0])
+        season = np.array(engine.parameters_of("X", stream).season or [0.0, 0.0])
         truth = sign * (log_rate(np.linspace(0, length - 1e-3, len(season))) + 2)
         assert np.sqrt(np.mean((season - truth) ** 2)) < 0.06
     last_day = tables["counts"].slice(len(tables["counts"]) - int(length / 60))
@@ -198,25 +194,25 @@ def test_a_season_is_learned_from_earlier_days_and_enters_the_predictions(sessio
 @pytest.mark.parametrize("method", ["eis", "particle"])
 def test_intensity_falls_during_silence_as_bayes_rule_says(method):
     market = SimulatedMarket(1, seed=0)
-    engine = Engine(Settings(method=method), market.truth(Settings()))
-    list(engine.process(market.next_seconds(600)))
-    last, row = engine.market.tapes["SIM01"].last, engine.latest.get(("SIM01", "durations"))
-    model, theta = engine.streams["SIM01", "durations"].parameters.model, np.linspace(-20, 25, 40_001)
+    engine = Engine.of(Settings(method=method), market.truth(Settings()))
+    feed(engine, market.next_seconds(600))
+    last, row = engine.market.field("SIM01", "last"), engine.latest("SIM01", "durations")
+    model, theta = engine.parameters_of("SIM01", "durations").model, np.linspace(-20, 25, 40_001)
     for silence in (0, 1, 10, 100, 10_000):
         steady, jumped = (stats.norm.logpdf(theta, row["state_mean"], np.hypot(row["state_sd"], sd)) for sd in (0, 2))
         logs = np.logaddexp(steady, np.log(1e-4) + jumped) - (silence / np.exp(theta)) ** model.shape
         expected = np.average(np.exp(-theta), weights=np.exp(logs - logs.max())) / stats.weibull_min(model.shape).mean()
         assert engine.intensity("SIM01", "durations", last + silence * SECOND) == pytest.approx(expected, rel=1e-3)
     by_counts = [engine.intensity("SIM01", "counts", last + silence * SECOND) for silence in (0, 10, 50)]
-    assert by_counts[0] == pytest.approx(engine.latest.get(("SIM01", "counts"))["intensity"], rel=1e-3)
+    assert by_counts[0] == pytest.approx(engine.latest("SIM01", "counts")["intensity"], rel=1e-3)
     assert by_counts[0] > by_counts[1] > by_counts[2]
 
 
 def test_a_steady_symbol_that_halts_is_soon_shown_as_halted_and_a_closed_one_as_zero():
-    engine = Engine(Settings(session="00:00-01:00"))
-    list(engine.process(trades_at(np.random.default_rng(0).exponential(1 / 50, 10_000).cumsum())))
+    engine = Engine.of(Settings(session="00:00-01:00"))
+    feed(engine, trades_at(np.random.default_rng(0).exponential(1 / 50, 10_000).cumsum()))
     silences = np.geomspace(0.001, 3000, 200)
-    rates = [engine.intensity("X", "durations", engine.market.tapes["X"].last + int(s * SECOND)) for s in silences]
+    rates = [engine.intensity("X", "durations", engine.market.field("X", "last") + int(s * SECOND)) for s in silences]
     assert rates[0] == pytest.approx(50, rel=0.2)
     assert np.all(np.diff(rates) < 0)
     assert np.all(rates * silences < 15)  # trades that should have come, and did not

@@ -13,14 +13,16 @@ from scipy import stats
 
 import injections
 import streamfilter as sf
-from helpers import MIDNIGHT, REPLAY_DATA, cli, cli_json, read_rows, refusal, trades_at
+from helpers import MIDNIGHT, REPLAY_DATA, cli, cli_json, feed, read_rows, refusal, trades_at
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.engine.engine import Engine
 from streamfilter.engine.events.event import KINDS, SHARES
-from streamfilter.engine.events.watch import Watch
+from streamfilter.engine.rows import ROW
+from streamfilter.engine.streams import Streams
 from streamfilter.market.simulation import SimulatedMarket
+from streamfilter.market.tape import CLOCK, COUNTS, STREAMS
 from streamfilter.models.parameters import Parameters, StreamParameters, SymbolParameters
 
 RARE = Settings(false_alarms=0.01)
@@ -36,7 +38,7 @@ def steady_engine(settings=RARE):
     parameters = Parameters.empty(settings)
     calendar = Calendar(session=settings.session or "24h")
     parameters.symbols["X"] = SymbolParameters(calendar, 0.01, *map(StreamParameters, STEADY))
-    return Engine(settings, parameters)
+    return Engine.of(settings, parameters)
 
 
 def arrivals(start, stop, rate=1.0):
@@ -53,7 +55,7 @@ def priced(*stretches, wild=(0, 0)):
 
 
 def events_of(engine, *batches):
-    list(engine.process_all(batches))
+    list(engine.run(batches))
     return engine.take_events()
 
 
@@ -64,9 +66,9 @@ def seconds(time):
 @pytest.mark.parametrize(("activity", "false_alarms", "trades"), [(1.0, 200, 600_000), (0.003, 2, 200_000)])
 def test_chance_raises_about_as_many_events_as_were_allowed(activity, false_alarms, trades):
     market, settings = SimulatedMarket(4, seed=0, activity=activity), Settings(false_alarms=false_alarms)
-    engine = Engine(settings, market.truth(settings))
+    engine = Engine.of(settings, market.truth(settings))
     found = Counter((event.kind, event.stream) for event in events_of(engine, *market.batches(trades)))
-    allowed = false_alarms * sum(tape.last - tape.first for tape in engine.market.tapes.values()) / DAY
+    allowed = false_alarms * (engine.market.tapes["last"] - engine.market.tapes["first"]).sum() / DAY
     assert sum(SHARES.values()) == pytest.approx(1)
     assert 0.7 < found.total() / allowed < 1.15
     for source in (("burst", "durations"), ("silence", "durations"), ("volatility_jump", "ticks")):
@@ -75,8 +77,8 @@ def test_chance_raises_about_as_many_events_as_were_allowed(activity, false_alar
 
 def test_surprise_is_as_rare_as_it_says():
     market = SimulatedMarket(1, seed=0)
-    lists = Engine(Settings(), market.truth(Settings())).process_all(market.batches(300_000))
-    surprises = np.concatenate([b.columns["surprise"] for blocks in lists for b in blocks if b.stream != "counts"])
+    lists = Engine.of(Settings(), market.truth(Settings())).run(market.batches(300_000))
+    surprises = np.concatenate([records["surprise"][records["stream"] != COUNTS] for records, *_ in lists])
     for level in (1, 2, 3, 4):
         assert stats.binomtest(int((surprises >= level).sum()), len(surprises), 10.0**-level).pvalue > 0.001
 
@@ -114,14 +116,18 @@ def test_a_model_that_stays_a_little_wrong_is_one_drift():
 def test_the_draws_of_a_nearly_certain_value_raise_nothing(stream):
     def events(probability):
         market = steady_engine(Settings(false_alarms=1000)).market
-        market.open_tape("X", *market.terms_of("X", Calendar()))
-        watch, pits = Watch("X", market, counts_lag=False), np.random.default_rng(0).random(100_000)
-        columns = {"time": MIDNIGHT + SECOND * np.arange(len(pits)), "pit": pits, "warmup": np.zeros(len(pits), bool)}
-        constants = {"value": 1.0, "resolution": 1.0, "logscore": np.log(probability)}
-        columns |= {name: np.full(len(pits), value) for name, value in constants.items()}
-        columns["pit"] = np.minimum(pits, 0.9) if stream == "durations" else pits  # no long waits, which need a filter
-        watch.score(stream, columns)
-        return watch.events()
+        market.add("X", Calendar(), None)
+        (streams := Streams(market, bool, None, jobs=1)).make_room()
+        rows = np.zeros(100_000, ROW)
+        rows["time"], rows["pit"] = MIDNIGHT + SECOND * np.arange(len(rows)), np.random.default_rng(0).random(len(rows))
+        rows["stream"], rows["value"], rows["grain"], rows["logscore"] = (
+            STREAMS.index(stream),
+            1,
+            1,
+            np.log(probability),
+        )
+        streams.score(rows)
+        return streams.alarms
 
     assert events(0.999) == []
     assert events(1e-6)
@@ -129,7 +135,7 @@ def test_the_draws_of_a_nearly_certain_value_raise_nothing(stream):
 
 def test_warm_up_rows_raise_nothing():
     trades = priced(arrivals(0, 100), arrivals(50, 52, rate=30), arrivals(400, 450), wild=(420, 450))
-    assert events_of(Engine(Settings(false_alarms=100, ticks={None: 0.01})), trades) == []
+    assert events_of(Engine.of(Settings(false_alarms=100, ticks={None: 0.01})), trades) == []
 
 
 @pytest.mark.parametrize("method", ["eis", "particle"])
@@ -137,10 +143,10 @@ def test_warm_up_rows_raise_nothing():
 def test_a_silence_is_raised_while_it_lasts_and_the_same_in_a_replay(method, resumed):
     settings, before = replace(RARE, method=method, particles=64), arrivals(0, 5000)
     trades, live = priced(before, resumed), steady_engine(settings)
-    list(live.process(trades[: len(before)]))
-    last, raised = live.market.tapes["X"].last, {}
+    feed(live, trades[: len(before)])
+    last, raised = live.market.field("X", "last"), {}
     for now in range(last, last + MINUTE, SECOND // 2):
-        live.advance("X", now)
+        live.advance(now)
         raised |= dict.fromkeys(live.take_events(), now)
     ((event, now),) = raised.items()
     assert (event.kind, event.began) == ("silence", last)
@@ -156,15 +162,15 @@ def test_a_close_an_outage_and_the_end_of_a_file_are_not_silence():
     assert events_of(steady_engine(settings), priced(arrivals(0, 3560))) == []
 
     closed = steady_engine(settings)
-    list(closed.process(priced(today)))
-    closed.advance("X", MIDNIGHT + 2 * HOUR)
+    feed(closed, priced(today))
+    closed.advance(MIDNIGHT + 2 * HOUR)
     assert closed.take_events() == []
 
     cut = steady_engine()
-    list(cut.process(priced(today)))
-    cut.advance("X", MIDNIGHT + HOUR + 50 * SECOND, heard_until=MIDNIGHT + HOUR)
+    feed(cut, priced(today))
+    list(cut.feed(cut.market.signals(CLOCK, time=MIDNIGHT + HOUR + 50 * SECOND, heard=MIDNIGHT + HOUR)))
     cut.interrupt()
-    cut.advance("X", MIDNIGHT + HOUR + 5 * MINUTE)
+    cut.advance(MIDNIGHT + HOUR + 5 * MINUTE)
     assert events_of(cut, priced(arrivals(4000, 4100))) == []
 
 
@@ -184,27 +190,25 @@ def eventful_market():
 @pytest.mark.parametrize("chosen", [{}, {"counts": "factor"}, {"method": "particle", "particles": 32}])
 def test_any_batches_and_time_marks_give_the_same_events(chosen):
     settings, trades = Settings(bin=20 * SECOND, false_alarms=1000, **chosen), eventful_market()
-    expected = events_of(Engine(settings), trades)
+    expected = events_of(Engine.of(settings), trades)
     assert {(event.kind, event.stream) for event in expected} | {("drift", "counts")} == set(SHARES)
 
     singles = np.arange(100) + trades.time.searchsorted([e.time for e in expected if e.kind == "silence"][5]) - 70
     cuts = sorted({0, len(trades), *singles, *np.random.default_rng(0).integers(0, len(trades), 300)})
-    engine, found = Engine(settings), []
+    engine, found = Engine.of(settings), []
     for start, stop in pairwise(cuts):
-        for symbol in engine.market.tapes:
-            engine.advance(symbol, int(trades.time[start]) - 1)
-        list(engine.release())
-        list(engine.process(trades[start:stop]))
+        engine.advance(int(trades.time[start]) - 1)
+        feed(engine, trades[start:stop])
         found += engine.take_events()
     assert sorted(found + events_of(engine)) == expected
 
 
 def test_no_event_depends_on_later_trades():
     settings, trades = Settings(bin=20 * SECOND, false_alarms=1000), eventful_market()
-    past = Engine(settings)
+    past = Engine.of(settings)
     early = events_of(past, trades[: len(trades) * 2 // 3])
-    known = min(tape.last for tape in past.market.tapes.values())
-    assert [e for e in early if e.time < known] == [e for e in events_of(Engine(settings), trades) if e.time < known]
+    known = int(past.tables(past.symbols)[0]["last"].min())
+    assert [e for e in early if e.time < known] == [e for e in events_of(Engine.of(settings), trades) if e.time < known]
     assert early
 
 
@@ -253,5 +257,5 @@ def test_what_is_injected_into_real_trades_is_found_with_the_defaults(real_data,
 def test_the_rare_moves_of_a_penny_stock_are_no_volatility_jumps(share):
     times = arrivals(0, 160_000, rate=0.125)
     moves = np.random.default_rng(0).random(len(times)) < share
-    events = events_of(Engine(Settings(ticks={None: 0.01})), trades_at(times, 0.03 + 0.01 * (moves.cumsum() % 2)))
+    events = events_of(Engine.of(Settings(ticks={None: 0.01})), trades_at(times, 0.03 + 0.01 * (moves.cumsum() % 2)))
     assert sum(event.kind == "volatility_jump" for event in events) <= 3  # 0.6 are allowed on average

@@ -16,14 +16,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamfilter as sf
-from helpers import MIDNIGHT, cli, cli_json, read_rows
+from helpers import MIDNIGHT, cli, cli_json, feed, read_rows
 from live_rig import Daemon, Venue, eventually, frame, in_background
 from streamfilter.core.clock import DAY, SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.core.trades import NO_ID, Trades
 from streamfilter.engine.engine import Engine
 from streamfilter.models.parameters import FactorParameters, Parameters, load_parameters
-from streamfilter.storage.row_writer import as_table
+from streamfilter.storage.ticks.reader import Reading
+from streamfilter.storage.ticks.source import Source
 
 NAMES, BIN = ("A", "B", "C", "D", "E", "F"), 10 * SECOND
 TRUTH = sf.FactorCounts(
@@ -132,11 +133,13 @@ def ragged():
 
 
 def counted(batches, live=False):
-    engine, lists = Engine(LEARNING), []
-    for batch in batches:
-        lists += [*engine.process(batch), *(engine.release() if live else ())]
-    own = ([block for block in blocks if block.stream == "counts"] for blocks in (*lists, *engine.process_all([])))
-    return pa.concat_tables(as_table("counts", blocks) for blocks in own if blocks)
+    engine = Engine.of(LEARNING)
+    found = (
+        list(engine.run(batches))
+        if live
+        else [x for batch in batches for x in feed(engine, batch)] + list(engine.run([]))
+    )
+    return pa.concat_tables(rows.table("counts", factors=True) for rows in found)
 
 
 @cache
@@ -151,7 +154,18 @@ def test_any_batches_give_the_same_rows_whenever_bins_are_released(shares, live)
     assert counted([ragged()[start:stop] for start, stop in pairwise(cuts)], live) == whole()
 
 
-def test_one_file_for_each_symbol_gives_the_same_rows():
+def test_counts_wait_only_until_their_bin_is_complete():
+    engine, waiting = Engine.of(LEARNING), []
+    for _ in engine.run(ragged()[start : start + 200] for start in range(0, len(ragged()), 200)):
+        waiting.append(len(engine.snapshot()["factors"]["waiting"]))
+    assert np.median(waiting) < 0.1 * len(whole())
+
+
+def test_one_file_for_each_symbol_gives_the_same_rows(tmp_path):
+    for code, name in enumerate(ragged().names):
+        own = ragged()[ragged().symbol == code]
+        pq.write_table(pa.table({"time": own.time, "price": own.price, "size": own.size}), tmp_path / f"{name}.parquet")
+    assert counted(Source([tmp_path], Reading()).batches(), live=True) == whole()
     assert counted([ragged()[ragged().symbol == code] for code in (5, 0, 3, 1, 4, 2)]) == whole()
     late = whole().filter(pc.field("symbol") == "A")
     assert (late["warmup"][0].as_py(), late["warmup"][-1].as_py()) == (True, False)

@@ -6,11 +6,12 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from helpers import MIDNIGHT, trades_at
+from helpers import MIDNIGHT, observed, trades_at
 from streamfilter.core.calendar import NEW_YORK_STOCKS, Calendar
 from streamfilter.core.clock import HOUR, SECOND, iso
 from streamfilter.core.settings import Settings
 from streamfilter.market.market import Market
+from streamfilter.market.tape import CLOCK, OUTAGE, STREAMS
 from streamfilter.market.tick_size import infer_tick
 
 OPEN, CLOSE, DAY = 14.5 * 3600, 21 * 3600, 86400  # New York's session in January, in UTC seconds
@@ -19,14 +20,14 @@ OPEN, CLOSE, DAY = 14.5 * 3600, 21 * 3600, 86400  # New York's session in Januar
 def as_pairs(found):
     """(seconds after midnight, value) by stream."""
     pairs = defaultdict(list)
-    for observations in found:
-        pairs[observations.stream] += [((row["time"] - MIDNIGHT) / SECOND, row["value"]) for row in observations.rows]
+    for row in observed(found):
+        pairs[STREAMS[row["stream"]]].append(((row["time"] - MIDNIGHT) / SECOND, row["value"]))
     return pairs
 
 
 def aggregate(trades, **chosen):
     market = Market(Settings(**{"ticks": {None: 0.01}} | chosen))
-    return as_pairs(found for _, found in market.read_all([trades])), market.account()
+    return as_pairs(market.read_all([trades])), market.account()
 
 
 def test_equal_timestamps_are_one_event_at_their_weighted_price():
@@ -37,9 +38,9 @@ def test_equal_timestamps_are_one_event_at_their_weighted_price():
 
 def test_a_tick_change_uses_the_last_event_of_each_bin_and_skips_empty_bins():
     market = Market(Settings(ticks={None: 0.25}))
-    found = [found for _, found in market.read_all([trades_at([0.1, 1.1, 1.9, 2.0, 7.5], [10, 12, 10.5, 9, 9])])]
+    found = [observed(market.read_all([trades_at([0.1, 1.1, 1.9, 2.0, 7.5], [10, 12, 10.5, 9, 9])]))]
     assert as_pairs(found)["ticks"] == [(2.0, 2), (3.0, -6), (8.0, 0)]
-    assert np.concatenate([part.rows["steps"] for part in found if part.stream == "ticks"])[1:].tolist() == [1, 5]
+    assert observed(found, "ticks")["steps"][1:].tolist() == [1, 5]
 
 
 @pytest.mark.parametrize(("tick", "base"), [(0.01, 6_183_763), (1e-8, 141_342), (1 / 256, 28_000), (0.1, 3)])
@@ -119,31 +120,35 @@ def test_a_decade_between_trades_makes_no_bins():
     assert (len(pairs["durations"]), len(pairs["counts"])) == (2, 20)
 
 
-def test_sparse_trades_are_cut_into_pieces_of_bounded_size():
-    market, sizes = Market(Settings(bin=SECOND)), []
-    for piece in market.pieces(trades_at(np.arange(300) * 3600)):
-        sizes.append(
-            sum(len(found.rows) for _, own in market.split(piece) for found in own if found.stream == "counts")
-        )
-    assert sum(sizes) == 299 * 3600
+@pytest.mark.parametrize("count", [2, 300])
+def test_the_empty_bins_between_sparse_trades_come_in_parts_of_bounded_size(count):
+    parts = Market(Settings(bin=SECOND)).read_all([trades_at(np.arange(count) * 3600)])
+    sizes = [len(observed([part], "counts")) for part in parts]
+    assert sum(sizes) == (count - 1) * 3600
     assert max(sizes) < 260_000
 
 
+def taken(market, *steps):
+    """A step is trades, a time in seconds that the clock reaches, or None for an outage."""
+
+    def inputs(step):
+        if isinstance(step, int):
+            return market.signals(CLOCK, time=MIDNIGHT + step * SECOND)
+        return market.signals(OUTAGE) if step is None else market.inputs(step)
+
+    return as_pairs(part for step in steps for part in market.observe(inputs(step)))
+
+
 def test_the_clock_closes_bins_and_an_outage_is_missing_data():
-    market = Market(Settings(ticks={None: 1.0}))
-    found = list(market.split(trades_at([0, 1.5], [10, 12]))[0][1])
-    tape = market.tapes["X"]
-    assert as_pairs(tape.advance(MIDNIGHT + 125 * SECOND)) == {"ticks": [(2, 2)], "counts": [(60, 2), (120, 0)]}
-    found = tape.interrupt() + tape.advance(MIDNIGHT + 300 * SECOND)
-    found += market.split(trades_at([400, 430, 490], [50, 51, 51]))[0][1]
-    assert as_pairs(found) == {"durations": [(430, 30), (490, 60)], "ticks": [(431, 1)], "counts": [(480, 1)]}
+    taken(market := Market(Settings(ticks={None: 1.0})), trades_at([0, 1.5], [10, 12]))
+    assert taken(market, 125) == {"ticks": [(2, 2)], "counts": [(60, 2), (120, 0)]}
+    found = taken(market, None, 300, trades_at([400, 430, 490], [50, 51, 51]))
+    assert found == {"durations": [(430, 30), (490, 60)], "ticks": [(431, 1)], "counts": [(480, 1)]}
 
 
 def test_a_trade_that_arrives_after_its_bin_closed_counts_in_the_open_one():
-    market = Market(Settings())
-    list(market.split(trades_at([0]))[0][1])
-    market.tapes["X"].advance(MIDNIGHT + 61 * SECOND)
-    pairs = as_pairs(market.split(trades_at([59, 121]))[0][1])
+    taken(market := Market(Settings()), trades_at([0]), 61)
+    pairs = taken(market, trades_at([59, 121]))
     assert (pairs["durations"][0], pairs["counts"]) == ((59, 59), [(120, 1)])
 
 

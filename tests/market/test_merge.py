@@ -7,18 +7,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import helpers
 from helpers import REPLAY_DATA, cli_json, refusal, trades_at
 from streamfilter.core.clock import SECOND, parse_span
 from streamfilter.core.settings import Settings
 from streamfilter.market.market import Market
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import STREAMS
 
 
 def observed(batches, **chosen):
     """(time, value, steps) by stream."""
-    found = [part for _, part in Market(Settings(ticks={None: 1.0}, **chosen)).read_all(batches)]
-    rows = {stream: [part.rows for part in found if part.stream == stream] for stream in STREAMS}
-    return {name: [row for part in rows[name] for row in part[["time", "value", "steps"]].tolist()] for name in rows}
+    found = [helpers.observed(Market(Settings(ticks={None: 1.0}, **chosen)).read_all(batches))]
+    return {stream: helpers.observed(found, stream)[["time", "value", "steps"]].tolist() for stream in STREAMS}
 
 
 def values(trades, **chosen):

@@ -14,9 +14,9 @@ from helpers import cli, cli_json, read_rows, refusal
 from journal_rig import START, WAITS, Life, Rows, bits, market
 from streamfilter.core.clock import DAY, HOUR, SECOND
 from streamfilter.core.settings import Settings
+from streamfilter.engine.checkpoint import read_checkpoint, write_checkpoint
 from streamfilter.models.parameters import Parameters, load_parameters
 from streamfilter.storage.journal.archive import Retention, archive
-from streamfilter.storage.journal.checkpoint import read_checkpoint, write_checkpoint
 from streamfilter.storage.journal.entries import Damage, Faults, Fills, Outage, Setup
 from streamfilter.storage.journal.folder import StateFolder
 from streamfilter.storage.journal.player import recover
@@ -86,11 +86,11 @@ def test_replay_and_recovery_give_the_live_rows_and_events_bit_for_bit(kind, tmp
     later = Fills([(s, t + HOUR, p, q, n + 10**6, k) for s, t, p, q, n, k in market(500, seed=2)])
     recovered, rows = recover(life.folder, Faults.none()), [Rows(), Rows()]
     for player, found in zip((life.player, recovered), rows, strict=True):
-        found.add(player.apply(later))
+        found.add(player.apply([later]))
         found.add(player.engine.release())
     assert {k: bits(x) for k, x in rows[0].columns().items()} == {k: bits(x) for k, x in rows[1].columns().items()}
-    assert recovered.new_events() == life.player.new_events()
-    assert recovered.events.recent()["total"] == life.player.events.recent()["total"]
+    assert recovered.engine.take_events() == life.player.engine.take_events()
+    assert recovered.engine.log.recent()["total"] == life.player.engine.log.recent()["total"]
 
 
 def test_marks_that_are_not_due_would_change_nothing(tmp_path):
@@ -127,9 +127,7 @@ def test_damaged_checkpoints_are_passed_over_for_earlier_ones(life, folder):
     recovered = recover(folder, faults := Faults.none())
     assert len(faults.damaged_checkpoints) == 2
     assert recovered.engine.market.account() == life.player.engine.market.account()
-    assert recovered.engine.latest.get(("BUSY", "ticks")) | {"trade": 0} == life.player.engine.latest.get(
-        ("BUSY", "ticks")
-    ) | {"trade": 0}
+    assert recovered.engine.latest("BUSY", "ticks") == life.player.engine.latest("BUSY", "ticks")
 
 
 @pytest.mark.parametrize(
@@ -160,10 +158,10 @@ def test_what_retention_leaves_replays_as_the_end_of_the_whole(tmp_path, retenti
 
 def test_other_settings_carry_the_state_over(life, folder):
     player, changed = recover(folder, Faults.none()), replace(PLAIN, method="particle", max_gap=HOUR)
-    list(player.apply(Setup.of(changed, Parameters.empty(changed))))
-    before, last = life.player.engine.latest.get(("BUSY", "durations")), player.engine.market.tapes["BUSY"].last
-    list(player.apply(Fills([("BUSY", last + SECOND // 10, 100.0, 1.0, 10**7, 0)])))
-    after = player.engine.latest.get(("BUSY", "durations"))
+    list(player.apply([Setup.of(changed, Parameters.empty(changed))]))
+    before, last = life.player.engine.latest("BUSY", "durations"), player.engine.market.field("BUSY", "last")
+    list(player.apply([Fills([("BUSY", last + SECOND // 10, 100.0, 1.0, 10**7, 0)])]))
+    after = player.engine.latest("BUSY", "durations")
     assert (after["warmup"], after["state_mean"]) == (False, pytest.approx(before["state_mean"], abs=0.1))
 
 
@@ -182,10 +180,10 @@ def test_the_other_commands_read_a_state_folder_as_trades_with_outages(tmp_path)
 
 def test_files_of_a_later_release_are_refused_and_left_alone(folder):
     path = folder.checkpoint(folder.checkpoints()[-1])
-    body = path.read_bytes()[:-4].replace(b"\n\x01\x00", b"\n\x02\x00", 1)
+    body = path.read_bytes()[:-4].replace(b"\n\x02\x00", b"\n\x03\x00", 1)
     path.write_bytes(body + struct.pack("<I", zlib.crc32(body)))
     flags = "--symbols", "A", "--url", "ws://127.0.0.1:1", "--listen", "127.0.0.1:0", "--state", folder.path
-    assert ("version 2 is from a later release" in (done := cli("run", *flags)).stderr, done.exit_code) == (True, 2)
+    assert ("version 3 is from a later release" in (done := cli("run", *flags)).stderr, done.exit_code) == (True, 2)
     assert path.exists()
     (folder.path / "streamfilter-state.json").write_text('{"version": 2}')
     assert "later release" in refusal("replay", folder.path)
@@ -201,7 +199,7 @@ def test_a_state_folder_of_version_1_opens_whole(tmp_path):
         assert (faults, player.version) == (Faults.none(), expected["version"])
         assert {symbol: entry["trades"] for symbol, entry in account["symbols"].items()} == expected["trades"]
         for symbol, stream, row in expected["rows"]:
-            found = player.engine.latest.get((symbol, stream))
+            found = player.engine.latest(symbol, stream)
             # Particles are float32, whose rounding differs between processors and can change a resampling.
             near = (
                 pytest.approx(row, rel=0.2, abs=0.2) if kind == "particle" else pytest.approx(row, rel=1e-4, abs=1e-4)

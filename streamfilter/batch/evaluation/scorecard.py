@@ -1,18 +1,15 @@
-"""The engine's rows go in; each stream's figures come out, beside its baselines'."""
+"""A stream's rows go in; its figures come out, beside its baselines'."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from streamfilter.batch.evaluation.baselines import BASELINES, Baseline, Columns, Walk
+from streamfilter.batch.evaluation.baselines import Baseline, Columns, Walk
 from streamfilter.batch.evaluation.figures import Figures, Residuals
 from streamfilter.batch.evaluation.serial import SerialSums
 from streamfilter.batch.evaluation.targets import misses
-from streamfilter.core.trades import Trades
-from streamfilter.engine.engine import Block, Engine
-from streamfilter.kernels.random import make_key
 
 _MOST_GAIN_LAGS = 256
 
@@ -48,43 +45,6 @@ class StreamScorecard:
             "gain": gains.mean() if gains.count else None,
             "gain_stderr": gains.stderr(),
         }
-
-
-class Scorecard:
-    def __init__(self, seed: int) -> None:
-        self._seed = seed
-        self._streams: dict[tuple[str, str], StreamScorecard] = {}
-
-    def add(self, blocks: Iterable[Block]) -> None:
-        for block in blocks:
-            if block.stream in BASELINES:
-                if (key := (block.symbol, block.stream)) not in self._streams:
-                    self._streams[key] = self._blank(*key)
-                self._streams[key].add(block.columns)
-
-    def of(self, symbol: str, engine: Engine) -> dict[str, dict[str, Any]]:
-        """By stream, as plain data."""
-        return {
-            stream: self._streams[symbol, stream].summary(engine.model_of(symbol, stream))
-            if (symbol, stream) in self._streams
-            else self._blank(symbol, stream).summary(None)
-            for stream in BASELINES
-        }
-
-    def _blank(self, symbol: str, stream: str) -> StreamScorecard:
-        random = np.random.default_rng(make_key(self._seed, symbol, stream, "baselines"))
-        return StreamScorecard(stream, BASELINES[stream], random)
-
-
-def evaluated(engine: Engine, batches: Iterable[Trades]) -> dict[str, Any]:
-    """The market's account, with each symbol's `streams`."""
-    scorecard = Scorecard(engine.market.settings.seed)
-    for blocks in engine.process_all(batches):
-        scorecard.add(blocks)
-    account = engine.market.account()
-    for symbol, entry in account["symbols"].items():
-        entry["streams"] = scorecard.of(symbol, engine)
-    return account
 
 
 def _without_nan(data: Any) -> Any:

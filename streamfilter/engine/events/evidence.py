@@ -7,18 +7,19 @@ Page's W ← max(W, 1)·L says when the evidence began and how strong it is.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from streamfilter.core.clock import MINUTE, SECOND
+from streamfilter.core.clock import DAY, MINUTE, SECOND
 from streamfilter.engine.events import surge
-from streamfilter.engine.events.event import LEAST_ODDS
+from streamfilter.engine.events.event import LEAST_ODDS, SHARES
 from streamfilter.kernels.elementary import exp, log
-from streamfilter.kernels.jit import kernel, step
+from streamfilter.kernels.jit import step
+from streamfilter.market.market import Market
 from streamfilter.market.observe import LONGEST_GAP
+from streamfilter.market.tape import COUNTS, DURATIONS, STREAMS, TICKS
 
-DURATIONS, TICKS, COUNTS = range(3)
 SUDDEN, DRIFT, LONG_WAIT = range(3)  # what is found; the first two are detectors
 
 _ALTERNATIVES = 4  # of each detector
@@ -35,9 +36,8 @@ _SURGE_SHARE = 1 / 3  # of the stake, for each of its spans
 _MEMORY = 200  # rows, of the mean spacing
 _HORIZON_IN_SPACINGS, _SHORTEST_HORIZON = 100.0, 30 * MINUTE
 _RAREST_WAIT = 1e-12  # a PIT has few digits beyond this
-_SCREEN = 4.0  # a row's PIT may differ a little from the chance that dates a silence, as by a particle filter's noise
 
-STATE = np.dtype(
+EVIDENCE = np.dtype(
     [
         ("capital", "f8", (2, _ALTERNATIVES)),
         ("odds", "f8", (2, _ALTERNATIVES)),
@@ -50,26 +50,39 @@ STATE = np.dtype(
         ("horizon", "i8"),  # beyond this it is a gap in the data
     ]
 )
-FINDING = np.dtype([("what", "i8"), ("row", "i8"), ("began", "i8"), ("time", "i8"), ("chance", "f8"), ("limit", "i8")])
+ALARM = np.dtype([(name, "i8") for name in ("what", "slot", "stream", "began", "time")] + [("chance", "f8")])
+_RULES = np.dtype(
+    [
+        ("width", "i8"),  # of a bin; 0 for durations
+        ("unit", "f8"),  # the model's unit of time, in seconds
+        ("max_gap", "i8"),  # 0 adapts to the symbol
+        # False alarms per nanosecond:
+        ("sudden", "f8"),
+        ("drift", "f8"),
+        ("silence", "f8"),
+    ]
+)
 
 
-class Rules(NamedTuple):
-    stream: int
-    width: int  # of a bin; 0 for durations
-    max_gap: int  # 0 adapts to the symbol
-    # False alarms per nanosecond:
-    sudden: float
-    drift: float
-    silence: float
+def kind_of(what: int, stream: str) -> str:
+    return ("volatility_jump" if stream == "ticks" else "burst", "drift", "silence")[what]
+
+
+def rules_of(market: Market) -> np.ndarray:
+    """By stream."""
+    settings, widths = market.settings, {"ticks": market.parameters.tick_bin_ns, "counts": market.parameters.bin_ns}
+    rules = np.zeros(len(STREAMS), _RULES)
+    for column, stream in enumerate(STREAMS):
+        rates = (SHARES.get((kind_of(what, stream), stream), 0.0) * settings.false_alarms / DAY for what in range(3))
+        rules[column] = widths.get(stream, 0), widths.get(stream, SECOND) / SECOND, settings.max_gap or 0, *rates
+    return rules
 
 
 @step
-def _horizon(state: Any, rules: Rules) -> int:
+def _horizon(state: Any, rules: Any) -> int:
     """No longer than the silence that the tape takes for a gap, so no trade can hide within it."""
     if rules.max_gap:
         return rules.max_gap
-    if not state.spacings:
-        return LONGEST_GAP
     return int(min(max(_HORIZON_IN_SPACINGS * state.spacing, _SHORTEST_HORIZON), LONGEST_GAP))
 
 
@@ -138,87 +151,65 @@ def _forget(state: Any, detector: int) -> None:
 
 
 @step
-def _note(finding: Any, what: int, row: int, began: int, time: int, chance: float, limit: int) -> None:
-    finding.what, finding.row, finding.began = what, row, began
-    finding.time, finding.chance, finding.limit = time, chance, limit
+def raise_alarm(alarm: Any, what: int, slot: int, stream: int, began: int, time: int, chance: float) -> None:
+    alarm.what, alarm.slot, alarm.stream, alarm.began, alarm.time, alarm.chance = (
+        what,
+        slot,
+        stream,
+        began,
+        time,
+        chance,
+    )
 
 
 @step
-def _alarm(state: Any, detector: int, leader: int, row: int, time: int, finding: Any) -> None:
-    _note(finding, detector, row, state.began[detector, leader], time, 1.0 / state.odds[detector, leader], 0)
-    _forget(state, detector)
+def start_of(row: Any, rules: Any) -> int:
+    """Of the wait or the bin."""
+    return row.time - (rules.width or int(row.value * SECOND + 0.5))
 
 
-@kernel
-def weigh(
-    states: np.ndarray,
-    surges: np.ndarray,
-    rules: Any,
-    times: np.ndarray,
-    values: np.ndarray,
-    pits: np.ndarray,
-    logscores: np.ndarray,
-    resolutions: np.ndarray,
-    offsets: np.ndarray,
-    warmup: bool,
-    refitted: bool,
-    surprises: np.ndarray,
-    findings: np.ndarray,
-) -> int:
-    """Fill `surprises`, and give the number of `findings`, at most four a row: alarms, and waits that may have been
-    too long. `rules` are the fields of `Rules`. If `refitted`, the first PIT is from a new filter."""
-    state, found, rules = states[0], 0, Rules(*rules)
-    durations = rules.stream == DURATIONS
-    for i in range(len(times)):
-        time, pit = times[i], pits[i]
-        log_tails = log(2.0 * min(pit, 1.0 - pit))
-        surprises[i] = abs(log_tails) * (1 / math.log(10))
-        start = time - (int(values[i] * SECOND + 0.5) if durations else rules.width)
+@step
+def weigh(state: Any, surges: Any, rules: Any, row: Any, alarms: np.ndarray, found: int) -> int:
+    """Fill in the row's surprise, and add to the `found` alarms: at most three."""
+    time, pit, start, durations = row.time, row.pit, start_of(row, rules), row.stream == DURATIONS
+    log_tails = log(2.0 * min(pit, 1.0 - pit))
+    row.surprise = abs(log_tails) * (1 / math.log(10))
 
-        if state.wait_level:
-            broken = start > state.time + 1  # the watched wait gave no row
-            if broken or (refitted and i == 0) or 1.0 - pit < _SCREEN * state.wait_level:
-                end = start if broken else time
-                _note(findings[found], LONG_WAIT, i, state.time, end, state.wait_level, state.horizon)
-                found += 1
-
-        if warmup:
-            _forget(state, SUDDEN)
-            _forget(state, DRIFT)
-        elif state.spacings:
-            likelihood, resolution = exp(logscores[i]), resolutions[i] if durations else 1.0
-            # No alternative can give a value more than all of its probability: a lucky draw is not evidence.
-            most = 1.0 / likelihood if resolution else 1e100
-            if durations:
-                ratios, excess = (
-                    _burst_ratios(SECOND / state.spacing, values[i], resolution, pit, likelihood),
-                    _RATE_EXCESS,
-                )
-            else:
-                ratios, excess = _power_ratios(log_tails if rules.stream == TICKS else log(1.0 - pit)), _POWER_EXCESS
-            leader = _bet(state, SUDDEN, ratios, most, rules.sudden * state.spacing, excess, start)
+    if row.warmup:
+        _forget(state, SUDDEN)
+        _forget(state, DRIFT)
+    elif state.spacings:
+        likelihood, resolution = exp(row.logscore), row.grain if durations else 1.0
+        # No alternative can give a value more than all of its probability: a lucky draw is not evidence.
+        most = 1.0 / likelihood if resolution else 1e100
+        if durations:
+            ratios, excess = _burst_ratios(SECOND / state.spacing, row.value, resolution, pit, likelihood), _RATE_EXCESS
+        else:
+            ratios, excess = _power_ratios(log_tails if row.stream == TICKS else log(1.0 - pit)), _POWER_EXCESS
+        rate = rules.sudden
+        for detector in range(2):
+            leader = _bet(state, detector, ratios, most, rate * state.spacing, excess, start)
             if leader >= 0:
-                _alarm(state, SUDDEN, leader, i, time, findings[found])
+                began, chance = state.began[detector, leader], 1.0 / state.odds[detector, leader]
+                raise_alarm(alarms[found], detector, row.slot, row.stream, began, time, chance)
+                _forget(state, detector)
                 _forget(state, DRIFT)  # these rows are explained
                 found += 1
-            leader = _bet(state, DRIFT, _drift_ratios(pit), most, rules.drift * state.spacing, _DRIFT_EXCESS, start)
-            if leader >= 0:
-                _alarm(state, DRIFT, leader, i, time, findings[found])
-                found += 1
+            ratios, excess, rate = _drift_ratios(pit), _DRIFT_EXCESS, rules.drift
 
-        if rules.stream != COUNTS:
-            stake = 0.0 if warmup else _SURGE_SHARE * rules.sudden * state.spacing
-            chance, began = surge.follow(surges[0], durations, values[i], offsets[i], time, stake)
-            if chance:
-                _note(findings[found], SUDDEN, i, began, time, chance, 0)
-                _forget(state, DRIFT)
-                found += 1
+    if row.stream != COUNTS:
+        stake = 0.0 if row.warmup else _SURGE_SHARE * rules.sudden * state.spacing
+        chance, began = surge.follow(surges, durations, row.value, row.offset, time, stake)
+        if chance:
+            raise_alarm(alarms[found], SUDDEN, row.slot, row.stream, began, time, chance)
+            _forget(state, DRIFT)
+            found += 1
 
-        # A bin without a trade has no tick row, but is trading time. A night is not.
-        traded = rules.stream == TICKS and start - state.time <= state.horizon
-        state.spacings += 1
-        state.spacing += (time - (state.time if traded else start) - state.spacing) / min(state.spacings, _MEMORY)
-        state.time, state.horizon = time, _horizon(state, rules)
-        watched = durations and not warmup
-        state.wait_level = min(max(rules.silence * state.spacing, _RAREST_WAIT), 1 / LEAST_ODDS) if watched else 0.0
+    # A bin without a trade has no tick row, but is trading time. A night is not.
+    traded = row.stream == TICKS and start - state.time <= state.horizon
+    state.spacings += 1
+    state.spacing += (time - (state.time if traded else start) - state.spacing) / min(state.spacings, _MEMORY)
+    state.time, state.horizon = time, _horizon(state, rules)
+    watched = durations and not row.warmup
+    state.wait_level = min(max(rules.silence * state.spacing, _RAREST_WAIT), 1 / LEAST_ODDS) if watched else 0.0
     return found

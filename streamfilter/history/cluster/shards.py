@@ -37,16 +37,17 @@ class Split(NamedTuple):
     def used_shards(self) -> range:
         return range(max(min(self.shards, len(self.names)), 1))
 
-    def batches(self, shard: int, stretch: int) -> Iterator[Trades]:
+    def placed_batches(self, shard: int, stretch: int) -> Iterator[tuple[Trades, np.ndarray]]:
+        """Each with its trades' places among those of all shards."""
         if not (place := self.folder / f"{stretch}-{shard}.arrow").exists():
             return
         table, size = read_table(place), batch_size(len(self.names[shard :: self.shards]))
         *columns, kind, position = (table[name].to_numpy() for name in _COLUMNS)
-        trades = Trades(self.names, *columns, kind=kind, calendars=self.calendars, position=position)  # type: ignore[misc, arg-type]
-        yield from (trades[start : start + size] for start in range(0, len(trades), size))
+        trades = Trades(self.names, *columns, kind=kind, calendars=self.calendars)  # type: ignore[misc, arg-type]
+        yield from ((trades[at : at + size], position[at : at + size]) for at in range(0, len(trades), size))
 
     def all_batches(self, shard: int) -> Iterator[Trades]:
-        return (batch for stretch in range(self.stretches) for batch in self.batches(shard, stretch))
+        return (batch for stretch in range(self.stretches) for batch, _ in self.placed_batches(shard, stretch))
 
 
 def split(batches: Iterable[Trades], folder: Place, shards: int) -> Split:

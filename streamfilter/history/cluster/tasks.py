@@ -1,22 +1,23 @@
 """What a worker does for `replay`, `evaluate` and `fit`."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from streamfilter.batch.evaluation.scorecard import evaluated
 from streamfilter.batch.market_fit import Fitted, MarketFit
-from streamfilter.engine.engine import Block, Engine
+from streamfilter.core.trades import Trades
+from streamfilter.engine.engine import Engine
 from streamfilter.engine.events.event import Event
 from streamfilter.history.cluster.job import Plan
 from streamfilter.history.cluster.shards import read_table, write_table
-from streamfilter.history.played import Played
+from streamfilter.history.evaluate import evaluated
 from streamfilter.market.market import Market
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import STREAMS
 from streamfilter.storage.places import Place
-from streamfilter.storage.row_writer import GROUP_ROWS, coded_table, parquet_writer
+from streamfilter.storage.row_writer import GROUP_ROWS, parquet_writer
 
 
 class Replayed(NamedTuple):
@@ -35,34 +36,32 @@ def part_of(plan: Plan, stream: str, stretch: int) -> Place:
 
 def replay_shard(plan: Plan, shard: int) -> Replayed:
     """If rows are wanted, each is stored with its place among those of all shards."""
-    engine, split, stretch = Engine(plan.settings, plan.parameters), plan.split, 0
-    ranks, tables = {name: rank for rank, name in enumerate(sorted(split.names))}, dict[str, list[pa.Table]]()
+    engine, split = Engine.of(plan.settings, plan.parameters), plan.split
+    ranks = {name: rank for rank, name in enumerate(sorted(split.names))}
+    places, stretch, tables = np.empty(0, np.int64), 0, defaultdict[str, list[pa.Table]](list)
 
-    def blocks() -> Iterator[list[Block]]:
-        nonlocal stretch
-        for stretch in range(split.stretches):
-            for batch in split.batches(shard, stretch):
-                yield from engine.process(batch)
-            if stretch < split.stretches - 1:
-                store()
-        for found in engine.process_all([]):
-            for block in found if not engine.factors else ():  # the end of the data reveals them symbol by symbol
-                block.columns["trade"][:] = split.trades + ranks[block.symbol]
-            yield found
-        store()
+    def batches() -> Iterator[Trades]:
+        nonlocal places, stretch
+        for number in range(split.stretches):
+            store()
+            stretch = number
+            for batch, places in split.placed_batches(shard, stretch):  # noqa: B007
+                yield batch
+        places = split.trades + np.array([ranks[symbol] for symbol in engine.symbols])  # the end reveals them by name
 
     def store() -> None:
         while tables:
             stream, own = tables.popitem()
             write_table(_rows_of(plan, stream, stretch, shard), pa.concat_tables(own))
 
-    played = Played(blocks(), lambda: engine, dict, bool(engine.factors))
-    for found in played.blocks():
-        for stream in STREAMS if plan.options["writes"] else ():
-            if own := [block for block in found if block.stream == stream]:
-                places = np.sort(np.concatenate([block.columns["trade"] for block in own]))
-                tables.setdefault(stream, []).append(coded_table(stream, own).append_column("trade", [places]))
-    return Replayed(played.account(), played.events, played.models())
+    for rows in engine.run(batches()):
+        for column, stream in enumerate(STREAMS) if plan.options["writes"] else ():
+            if len(own := rows.records["trade"][rows.records["stream"] == column]):
+                tables[stream].append(
+                    rows.table(stream, bool(engine.factors), True).append_column("trade", [places[own]])
+                )
+    store()
+    return Replayed(engine.summary(), engine.take_events(), engine.models())
 
 
 def join_stretch(plan: Plan, stretch: int) -> None:
@@ -80,7 +79,7 @@ def join_stretch(plan: Plan, stretch: int) -> None:
 
 
 def evaluate_shard(plan: Plan, shard: int) -> dict[str, Any]:
-    return evaluated(Engine(plan.settings, plan.parameters), plan.split.all_batches(shard))
+    return evaluated(Engine.of(plan.settings, plan.parameters), plan.split.all_batches(shard))
 
 
 def fit_shard(plan: Plan, shard: int) -> Fitted:

@@ -4,7 +4,7 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
-from streamfilter.storage.journal.checkpoint import DamagedCheckpoint, verified, write_checkpoint
+from streamfilter.engine.checkpoint import DamagedCheckpoint, verified, write_checkpoint
 from streamfilter.storage.journal.entries import Faults
 from streamfilter.storage.journal.folder import StateFolder, size_of
 from streamfilter.storage.journal.player import recover

@@ -1,6 +1,5 @@
 """Whatever changes the rows. Applied in order, the entries give the same rows again."""
 
-from dataclasses import asdict
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgspec
@@ -8,7 +7,8 @@ import msgspec
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.settings import Settings
 from streamfilter.core.trades import Trade
-from streamfilter.models.parameters import Parameters, parameters_from
+from streamfilter.engine.checkpoint import opened, setup_of
+from streamfilter.models.parameters import Parameters
 
 
 class _Entry(msgspec.Struct, frozen=True, tag_field="entry"):
@@ -61,12 +61,10 @@ class Setup(_Entry, frozen=True, tag="setup"):
 
     @classmethod
     def of(cls, settings: Settings, parameters: Parameters) -> Self:
-        tree = asdict(settings) | {"ticks": list(settings.ticks.items())}
-        return cls(*msgspec.json.decode(msgspec.json.encode((tree, parameters))))
+        return cls(**setup_of(settings, parameters))
 
     def opened(self) -> tuple[Settings, Parameters]:
-        fields: Any = self.settings | {"ticks": dict(self.settings["ticks"])}
-        return Settings(**fields), parameters_from(self.parameters, "the journal")
+        return opened(msgspec.structs.asdict(self))
 
 
 class Listing(_Entry, frozen=True, tag="listing"):

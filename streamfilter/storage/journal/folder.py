@@ -15,11 +15,10 @@ import pyarrow as pa
 
 from streamfilter.core.atomic import sync_path
 from streamfilter.core.clock import SECOND
-from streamfilter.core.errors import InputError
+from streamfilter.core.errors import InputError, require_version
 from streamfilter.core.snapshots import Tree
-from streamfilter.storage.journal.checkpoint import DamagedCheckpoint, read_checkpoint
+from streamfilter.engine.checkpoint import DamagedCheckpoint, read_checkpoint
 from streamfilter.storage.journal.entries import Damage, Faults
-from streamfilter.storage.journal.records import require_version
 from streamfilter.storage.journal.segments import Segment, tabulated
 
 FORMAT, VERSION = "streamfilter-state", 1

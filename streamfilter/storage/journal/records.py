@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from streamfilter.core.errors import InputError
+from streamfilter.core.errors import require_version
 from streamfilter.storage.journal.entries import Damage, Entry, Faults
 
 FORMAT, VERSION = "streamfilter-journal", 2  # version 1 lacks the entry `position`, and `ends_warm_up` in a fit
@@ -18,11 +18,6 @@ _HEAD = struct.Struct("<4sII")
 
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(list[Entry] | dict[str, Any]).decode
-
-
-def require_version(path: Path, version: Any, latest: int) -> None:
-    if type(version) is not int or not 1 <= version <= latest:
-        raise InputError(f"{path}: format version {version!r} is from a later release; this one reads up to {latest}")
 
 
 def _record(content: Any) -> bytes:

@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamfilter.core.atomic import staged
+from streamfilter.core.errors import require_version
 from streamfilter.core.trades import NO_ID, Trades
 from streamfilter.storage.journal.entries import Damage, Entry, Faults, Fills, Mark, Note
-from streamfilter.storage.journal.records import VERSION, read_log, require_version
+from streamfilter.storage.journal.records import VERSION, read_log
 
 _VERSION_KEY = b"streamfilter.journal.version"
 _ROWS = 2**16  # of a table

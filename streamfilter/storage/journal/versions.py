@@ -9,13 +9,12 @@ import msgspec
 
 from streamfilter.core.atomic import staged
 from streamfilter.core.calendar import Calendar
-from streamfilter.core.errors import InputError
+from streamfilter.core.errors import InputError, require_version
 from streamfilter.core.snapshots import Tree
-from streamfilter.market.observe import STREAMS
+from streamfilter.market.tape import STREAMS
 from streamfilter.models.parameters import FACTORS, Parameters, parameters_from
 from streamfilter.storage.journal.entries import Faults, Fit, Listing, Setup
 from streamfilter.storage.journal.folder import StateFolder
-from streamfilter.storage.journal.records import require_version
 from streamfilter.storage.journal.segments import notes_in
 
 _REQUEST_VERSION = 1
@@ -95,8 +94,11 @@ class Versions:
     def _start_from(self, checkpoint: Tree) -> None:
         engine, self.oldest = checkpoint["engine"], checkpoint["version"]
         self.setup = msgspec.convert(checkpoint["setup"], Setup)
-        for symbol, tape in engine["market"]["tapes"].items():
-            self.listings[symbol] = Listing(symbol, msgspec.convert(tape["calendar"], Calendar), tape["ticks"]["tick"])
+        market = engine["market"]
+        for symbol, calendar, tick in zip(
+            market["symbols"], market["calendars"], market["tapes"]["tick"].tolist(), strict=True
+        ):
+            self.listings[symbol] = Listing(symbol, msgspec.convert(calendar, Calendar), tick or None)
         found = [(each["symbol"], each["stream"], each["tick"], each["parameters"]) for each in engine["streams"]]
         if engine["factors"] and engine["factors"]["schedule"]:
             found.append((*FACTORS, None, engine["factors"]["fitted"]))

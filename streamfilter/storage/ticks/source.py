@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import weakref
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
@@ -56,7 +57,10 @@ class Source:
             return consume(batches)
 
     def batches(self) -> Iterator[Trades]:
-        """For a consumer that cannot start again: all is read and sorted first."""
+        """For a consumer that cannot start again: all is read once before, to see whether it must be sorted."""
+        with suppress(OutOfOrder):
+            deque(self._batches(lambda share: None, sort=False), maxlen=0)
+            return self._batches(lambda share: None, sort=False)
         return self._batches(lambda share: None, sort=True)
 
     def fingerprint(self) -> str:

@@ -10,22 +10,22 @@ import numpy as np
 from streamfilter.batch.panel_history import PanelHistory, PanelParameters, as_sample
 from streamfilter.batch.warmup import STARTS, Schedule
 from streamfilter.core.calendar import Calendar
-from streamfilter.core.clock import DAY, iso
-from streamfilter.core.errors import InputError
-from streamfilter.core.settings import Settings
+from streamfilter.core.clock import DAY, MINUTE, iso
 from streamfilter.core.snapshots import Tree
-from streamfilter.engine.streams import Columns
+from streamfilter.engine.rows import ROW, Rows
 from streamfilter.filters.factor_filter import FactorFilter
 from streamfilter.filters.rows import COLUMNS, PARTS
 from streamfilter.kernels.random import make_key
+from streamfilter.market.market import Market
+from streamfilter.market.observe import LONGEST_GAP
 from streamfilter.market.panel import Bins, Panel
-from streamfilter.market.tape import Observations
+from streamfilter.market.tape import COUNTS
 from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.models.counts.panel import MOST_SERIES
 from streamfilter.models.counts.single import Counts
-from streamfilter.models.parameters import Parameters
 from streamfilter.statespace.sectors import sector_names
 
+_LONGEST_WAIT = 14 * DAY  # for a symbol that has stopped trading; should it return, its last bins come late
 # Until there is a fit, common factors are quick and small, and own factors take the symbol's whole level.
 _MARKET, _SECTOR = (0.7, 0.2), (0.7, 0.1)  # phi, sigma
 _OWN = {name: value for name, _, value in STARTS["counts"].model._estimates()} | {"loading": 1.0, "sector_loading": 1.0}
@@ -44,24 +44,26 @@ def _extended(fitted: FactorCounts | None, symbols: list[str], sectors: Mapping[
     return FactorCounts(**fields, sectors=labels, names=tuple(symbols))
 
 
-def require_room_for(symbols: int) -> None:
-    if symbols > MOST_SERIES:
-        raise InputError(f"the factor model takes at most {MOST_SERIES:,} symbols: leave out --counts factor")
-
-
 class FactorStream:
     """With a stored model, its symbols are the members. Without, each symbol joins with its first count."""
 
-    def __init__(self, parameters: Parameters, settings: Settings, ask: Callable[[], None] | None) -> None:
+    def __init__(self, market: Market, ask: Callable[[], Any] | None) -> None:
         """With `ask`, a fit that is due is left to the caller."""
+        self._market, settings, parameters = market, market.settings, market.parameters
         self._latest: dict[str, Any] | None = None
+        self.parts: dict[str, dict[str, Any]] = {}  # of each symbol's last row
         self._settings, self._bin, self._unit = settings, parameters.bin_ns, parameters.bin
-        self._panel, self._calendars = Panel(self._bin), dict[str, Calendar]()
+        self._panel, self._calendars = Panel(market.symbols, self._bin), dict[str, Calendar]()
         self.history = PanelHistory(self._calendars, None if settings.finds_sectors else settings.sectors)
         self._places: dict[str, int] = {}
         self._previous: int | None = None
         self.fitted: PanelParameters | None = None
         self._schedule, self._ask = None if parameters.factors else Schedule(STARTS["counts"]), ask
+        if not parameters.factors:
+            market.limit = (
+                MOST_SERIES,
+                f"the factor model takes at most {MOST_SERIES:,} symbols: leave out --counts factor",
+            )
         if stored := parameters.factors:
             streams = {name: parameters.stream(name, "counts") for name in stored.model.names}
             self._calendars |= {name: entry.calendar for name, entry in parameters.symbols.items()}
@@ -71,14 +73,30 @@ class FactorStream:
     def covers(self, symbol: str) -> bool:
         return self._schedule is not None or symbol in self._places
 
-    def add(self, symbol: str, calendar: Calendar, observations: Observations) -> None:
-        self._calendars[symbol] = calendar
-        if self._schedule:
-            require_room_for(len(self._calendars))
-        self._panel.add(symbol, observations)
+    def add(self, counts: np.ndarray) -> None:
+        for slot in np.unique(counts["slot"]).tolist():
+            self._calendars[self._market.symbols[slot]] = self._market.calendars[slot]
+        self._panel.add(counts)
 
-    def release(self, closed: int | None) -> Iterator[dict[str, Columns]]:
-        """Rows by symbol, of the bins that have ended by `closed`, or of all."""
+    def complete_until(self, now: int | None) -> int | None:
+        """The end of the last bin that no member still has open, or None if none has any.
+
+        Without `now`, the caller vouches that a symbol whose run has ended has no earlier trades to come. With it, the
+        trades come in the order of time, which has reached `now` or the last of them.
+        """
+        tapes = self._market.tapes
+        if not self._schedule:
+            tapes = tapes[[slot for slot in self._market.slots_of(self._places) if slot >= 0]]
+        is_open, bounds = tapes["running"] > 0, []
+        if now is not None:
+            now, window = max(now, self._market.tapes["last"].max(initial=0)), tapes["window"]
+            silence = np.where(window["continuous"], now, np.minimum(window["close"], now)) - tapes["event_time"]
+            is_open &= (silence <= (self._settings.max_gap or LONGEST_GAP)) & (now - tapes["last"] < _LONGEST_WAIT)
+            bounds = [now - self._bin * bool(MINUTE % self._bin)]  # a session's bins need not be the clock's
+        return min(bounds + (tapes["count_end"][is_open] - self._bin).tolist(), default=None)
+
+    def release(self, closed: int | None) -> Iterator[Rows]:
+        """Of the bins that have ended by `closed`, or of all."""
         for bins in self._panel.take(closed):
             while len(bins.numbers):
                 count = self._prepare(bins) if self._schedule else len(bins.numbers)
@@ -87,8 +105,8 @@ class FactorStream:
                 if self._schedule:
                     self.history.add(part)
 
-    def is_due(self, closed: int | None) -> bool:
-        return self._panel.has_ended(closed)
+    def is_due(self) -> bool:
+        return bool(self._panel.ended(self.complete_until(None)).any())
 
     def swap(self, fitted: PanelParameters) -> None:
         self.fitted = fitted
@@ -97,7 +115,8 @@ class FactorStream:
     def snapshot(self) -> Tree:
         return {
             "latest": self._latest,
-            "panel": self._panel.snapshot(),
+            "parts": self.parts,
+            "waiting": self._panel.waiting(),
             "history": self.history.snapshot(),
             "schedule": self._schedule and self._schedule.snapshot(),
             "previous": self._previous,
@@ -109,12 +128,12 @@ class FactorStream:
         }
 
     def restore(self, tree: Tree) -> None:
-        self._latest, self._previous = tree["latest"], tree["previous"]
+        self._latest, self.parts, self._previous = tree["latest"], tree["parts"], tree["previous"]
         self._calendars |= msgspec.convert(tree["calendars"], dict[str, Calendar])
-        self._panel.restore(tree["panel"])
+        self._panel.add(tree["waiting"])
         self.history.restore(tree["history"])
         if self._schedule:
-            self._schedule.restore(tree["schedule"])
+            self._schedule = Schedule(STARTS["counts"], tree["schedule"])
             self.fitted = msgspec.convert(tree["fitted"], PanelParameters | None)
         if tree["symbols"]:
             self._restart(tree["symbols"])
@@ -128,13 +147,10 @@ class FactorStream:
     def model_of(self, symbol: str) -> dict[str, Any]:
         return {"kind": "factor-counts"} | self._filter.model._of_series(self._places[symbol])
 
-    def intensity_after(self, symbol: str, row: dict[str, float], silence: float) -> float:
-        own = self.model_of(symbol)
-        model, state = (
-            Counts(own["level"], 0.0, 0.0, own["dispersion"]),
-            (row["state_mean"], row["state_sd"], row["season"]),
-        )
-        return model._intensity_after(*state, silence / self._unit) / self._unit
+    def alone(self, symbol: str) -> Counts:
+        """The law of its counts, given its state."""
+        model, j = self._filter.model, self._places[symbol]
+        return Counts(model.level[j], 0.0, 0.0, model.dispersion[j])
 
     def _prepare(self, bins: Bins) -> int:
         """Take in a new fit and new symbols. Gives how many of the bins can then be filtered without either."""
@@ -163,7 +179,7 @@ class FactorStream:
         if past:
             self._filter._run(*as_sample(past.widened(symbols), self._seasons(), self._calendars))
 
-    def _rows(self, bins: Bins) -> dict[str, Columns]:
+    def _rows(self, bins: Bins) -> Rows:
         model, sample = self._filter.model, as_sample(bins, self._seasons(), self._calendars, self._previous)
         rows, self._previous = self._filter._run(*sample), int(bins.numbers[-1])
         # A factor's scale and sign hang on whichever symbol is first; those of its members' mean part do not.
@@ -172,19 +188,23 @@ class FactorStream:
         for k, name in enumerate(model.sector_names):
             loadings = [g for g, label in zip(model.sector_loading, model.sectors, strict=True) if label == name]
             sectors[name] = rows.sector_factors[:, k] * math.fsum(loadings) / len(loadings)
-        ends, fitted, found = bins.cells["time"].max(axis=1), set(self.fitted.model.names if self.fitted else ()), {}
-        for j, symbol in enumerate(bins.symbols):
-            if len(seen := np.flatnonzero(~np.isnan(sample.values[:, j]))):
-                sector = model.sectors[j] or ""
-                found[symbol] = {name: rows[name][seen, j] for name in (*COLUMNS, *PARTS)} | {
-                    "time": ends[seen],
-                    "intensity": rows.intensity[seen, j] / self._unit,
-                    "market_factor": market[seen],
-                    "sector_factor": sectors[sector][seen],
-                    "sector_name": np.full(len(seen), sector, object),
-                    "warmup": np.full(len(seen), symbol not in fitted),
-                    "trade": ends[seen],
-                }
+        ends, fitted = bins.cells["time"].max(axis=1), set(self.fitted.model.names if self.fitted else ())
+        t, j = np.nonzero(~np.isnan(sample.values))
+        records, labels = np.zeros(len(t), ROW), [label or "" for label in model.sectors]
+        for name in COLUMNS:
+            records[name] = rows[name][t, j]
+        records["time"], records["intensity"], records["offset"] = (
+            ends[t],
+            rows.intensity[t, j] / self._unit,
+            rows.season[t, j],
+        )
+        records["slot"], records["stream"] = self._market.slots_of(bins.symbols)[j], COUNTS
+        records["warmup"] = np.array([symbol not in fitted for symbol in bins.symbols])[j]
+        parts = {name: rows[name][t, j] for name in PARTS} | {"market_factor": market[t]}
+        parts["sector_factor"] = np.array([sectors[label] for label in labels])[j, t]
+        parts["sector_name"] = np.array(labels, object)[j]
+        for place, last in dict(zip(j.tolist(), range(len(j)), strict=True)).items():
+            self.parts[bins.symbols[place]] = {name: column.item(last) for name, column in parts.items()}
         by_sector = {name: float(sectors[name][-1]) for name in model.sector_names}
         self._latest = {
             "time": iso(int(ends[-1])),
@@ -192,4 +212,4 @@ class FactorStream:
             "sectors": by_sector,
             "warmup": not fitted,
         }
-        return found
+        return Rows(records, self._market.symbols, parts)

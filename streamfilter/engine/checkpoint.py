@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,20 @@ import pyarrow as pa
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
 from streamfilter.core.atomic import staged
+from streamfilter.core.errors import InputError, require_version
+from streamfilter.core.settings import Settings
 from streamfilter.core.snapshots import Tree
-from streamfilter.storage.journal.records import require_version
+from streamfilter.engine.migration import from_version_1
+from streamfilter.models.parameters import Parameters, parameters_from
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"streamfilter-checkpoint\n"
 _HEAD = struct.Struct("<IQ")  # version, and the length before compression
 _CHECKSUM = struct.Struct("<I")
 _ARRAY = 1  # the extension's code
 
 
-class DamagedCheckpoint(Exception):
+class DamagedCheckpoint(InputError):
     pass
 
 
@@ -51,7 +55,9 @@ def verified(path: Path) -> memoryview:
     except OSError as error:
         raise DamagedCheckpoint(f"{path}: cannot be read: {error.strerror}") from None
     body, checksum = data[: -_CHECKSUM.size], data[-_CHECKSUM.size :]
-    if body[: len(_MAGIC)] != _MAGIC or checksum != _CHECKSUM.pack(zlib.crc32(body)):
+    if body[: len(_MAGIC)] != _MAGIC:
+        raise DamagedCheckpoint(f"{path}: does not begin as a saved state does")
+    if checksum != _CHECKSUM.pack(zlib.crc32(body)):
         raise DamagedCheckpoint(f"{path}: fails its checksum")
     return body[len(_MAGIC) :]
 
@@ -59,4 +65,16 @@ def verified(path: Path) -> memoryview:
 def read_checkpoint(path: Path) -> Tree:
     version, length = _HEAD.unpack_from(body := verified(path))
     require_version(path, version, VERSION)
-    return msgspec.msgpack.decode(pa.decompress(body[_HEAD.size :], length, "zstd"), ext_hook=_unpack)
+    tree = msgspec.msgpack.decode(pa.decompress(body[_HEAD.size :], length, "zstd"), ext_hook=_unpack)
+    return from_version_1(tree) if version == 1 else tree
+
+
+def setup_of(settings: Settings, parameters: Parameters) -> Tree:
+    """What an engine is made from, as plain values."""
+    tree = {"settings": asdict(settings) | {"ticks": list(settings.ticks.items())}, "parameters": parameters}
+    return msgspec.json.decode(msgspec.json.encode(tree))
+
+
+def opened(setup: Tree) -> tuple[Settings, Parameters]:
+    fields = setup["settings"] | {"ticks": dict(setup["settings"]["ticks"])}
+    return Settings(**fields), parameters_from(setup["parameters"], "the saved state")

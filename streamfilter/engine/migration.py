@@ -1,0 +1,76 @@
+"""Checkpoints of earlier versions, as trees of the present one."""
+
+from typing import Any
+
+import numpy as np
+
+from streamfilter.core.snapshots import Tree
+from streamfilter.engine.rows import FIELDS, NO_PARTS
+from streamfilter.engine.slots import Slots
+from streamfilter.market.market import grown
+from streamfilter.market.tape import COUNTS, OBSERVATION, STREAMS, TAPE
+
+_MARKS = ("late_before", "highest_id", "ids_seen", "late_run", "worst_run", "worst_time")
+
+
+def from_version_1(tree: Tree) -> Tree:
+    """Version 1 has a tree for each symbol where version 2 has a slot."""
+    old = tree["engine"]
+    slots = {symbol: slot for slot, symbol in enumerate(old["market"]["tapes"])}
+    tables, episodes = Slots(*(grown(table, len(slots)) for table in Slots.none())), list[list[Any]]()
+    for symbol, watch in old["watches"].items():
+        for column, stream in enumerate(STREAMS):
+            _copy(watch["states"][stream][0], tables.evidence[slots[symbol], column])
+            _copy(watch["surges"][stream][0], tables.surges[slots[symbol], column])
+        for is_late, kinds in ((False, watch["episodes"]), (True, watch["lagging"])):
+            episodes += (
+                [symbol, kind, is_late, list(zip(x["alarms"], x["ends"], strict=True))] for kind, x in kinds.items()
+            )
+    for symbol, stream, row in old["latest"]:
+        record = tables.latest[slots[symbol], STREAMS.index(stream)]
+        for name, field in (FIELDS[stream] | {"time": "time", "warmup": "warmup"}).items():
+            record[field] = row[name]
+        record["offset"] = row.get("offset", row.get("season"))
+    for stream in old["streams"]:
+        kept = np.concatenate([np.empty((0, 4)), *stream["history"].pop("blocks").values()])
+        stream["history"]["kept"] = kept[~np.isnan(kept[:, 0])]
+    if factors := old["factors"]:
+        rows = ((symbol, row) for symbol, stream, row in old["latest"] if stream == "counts")
+        factors["parts"] = {symbol: {name: row[name] for name in NO_PARTS} for symbol, row in rows}
+        waiting = [
+            (slots[symbol], count)
+            for symbol, parts in factors["panel"]["waiting"].items()
+            for x in parts
+            for count in x
+        ]
+        factors["waiting"] = np.zeros(len(waiting), OBSERVATION)
+        for record, (slot, count) in zip(factors["waiting"], waiting, strict=True):
+            _copy(count, record)
+            record["slot"], record["stream"] = slot, COUNTS
+    new = {"market": _market(old["market"]), "slots": tables.saved(len(slots)), "episodes": {"alarms": episodes}}
+    return tree | {"engine": old | new | {"log": tree["events"], "events": []}}
+
+
+def _market(old: Tree) -> Tree:
+    stored = list(old["tapes"].values())
+    for tape, own in zip(tapes := np.zeros(len(stored), TAPE), stored, strict=True):
+        ticks, screen = own["ticks"], own["screen"]
+        _copy(own["state"][0], tape)
+        fields = {name: own[name] for name in ("trades", "first", "last", "guessed_trades")}
+        fields |= dict(zip(_MARKS, screen["marks"], strict=True)) | {"dropped": screen["dropped"]}
+        fields |= {"tick": ticks["tick"] or 0.0, "next_look": 0 if ticks["settled"] else ticks["next_look"]}
+        for name, value in (fields | {"observations": [own["observations"][x] for x in STREAMS]}).items():
+            tape[name] = value
+        tape["window"]["open"] = own["window"]
+    return old | {
+        "symbols": list(old["tapes"]),
+        "calendars": [own["calendar"] for own in stored],
+        "tapes": tapes,
+        "recent_ids": np.array([own["screen"]["recent_ids"] for own in stored], np.int64).reshape(-1, 1024),
+        "samples": [own["ticks"]["prices"] for own in stored],
+    }
+
+
+def _copy(source: np.void, target: np.void) -> None:
+    for name in set(source.dtype.names or ()) & set(target.dtype.names or ()):
+        target[name] = source[name]

@@ -1,0 +1,177 @@
+"""Rows as the kernels write them, all symbols and streams in one array, and as the tables that users get."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+
+from streamfilter.engine.events.event import Event
+from streamfilter.filters.rows import COLUMNS, FACTOR_COLUMNS
+from streamfilter.kernels.jit import kernel
+from streamfilter.market.tape import COUNTS, STREAMS
+
+ROWS_VERSION = EVENTS_VERSION = "1"
+TIME = pa.timestamp("ns", "UTC")
+
+_NUMBERS = (*COLUMNS, "intensity", "volatility", "volatility_bps", "grain", "surprise", "offset")
+ROW = np.dtype(
+    [
+        ("time", "i8"),
+        *((name, "f8") for name in _NUMBERS),
+        ("trade", "i4"),
+        ("slot", "i2"),
+        ("stream", "i1"),  # below 0 it is no row
+        ("warmup", "?"),
+    ]
+)
+# Each stream's columns beyond those that all have, and the fields that hold them.
+_OWN = {
+    "durations": {"resolution": "grain"},
+    "ticks": {"volatility": "volatility", "volatility_bps": "volatility_bps", "tick": "grain"},
+}
+FIELDS = {
+    stream: {name: name for name in (*COLUMNS, "intensity")} | _OWN.get(stream, {}) | {"surprise": "surprise"}
+    for stream in STREAMS
+}
+NO_PARTS: dict[str, Any] = dict.fromkeys(FACTOR_COLUMNS, math.nan) | {"sector_name": ""}
+
+
+@cache
+def schema_of(stream: str, factors: bool, coded: bool = False) -> pa.Schema:
+    """If `coded`, the symbols are a dictionary, as Parquet stores them."""
+    kinds = {"time": TIME, "symbol": pa.dictionary(pa.int32(), pa.string()) if coded else pa.string()}
+    kinds |= dict.fromkeys(FIELDS[stream], pa.float64())
+    if factors and stream == "counts":
+        kinds |= dict.fromkeys(FACTOR_COLUMNS, pa.float64()) | {"sector_name": pa.string()}
+    fields = [pa.field(name, kind, nullable=False) for name, kind in (kinds | {"warmup": pa.bool_()}).items()]
+    return pa.schema(fields, metadata={"streamfilter.rows.version": ROWS_VERSION})
+
+
+@kernel
+def _transpose(words: np.ndarray, chosen: np.ndarray, fields: np.ndarray, out: np.ndarray) -> None:
+    for start in range(0, len(chosen), 64):  # so many rows stay in the cache while each field is copied
+        for j in range(len(fields)):
+            for i in range(start, min(start + 64, len(chosen))):
+                out[j, i] = words[chosen[i], fields[j]]
+
+
+class Rows(NamedTuple):
+    """In the order of the trades that revealed them, which batching does not change."""
+
+    records: np.ndarray  # of ROW
+    symbols: list[str]  # by slot
+    parts: dict[str, np.ndarray] | None = None  # further columns, if these are the factor model's
+
+    def only(self, chosen: Any) -> "Rows":
+        return Rows(self.records[chosen], self.symbols, self.parts and {k: x[chosen] for k, x in self.parts.items()})
+
+    def table(self, stream: str, factors: bool, coded: bool = False) -> pa.Table:
+        chosen = np.flatnonzero(self.records["stream"] == STREAMS.index(stream))
+        fields = [0, *(1 + _NUMBERS.index(field) for field in FIELDS[stream].values()), 1 + len(_NUMBERS)]
+        words = np.empty((len(fields), len(chosen)), np.int64)
+        _transpose(self.records.view(np.int64).reshape(-1, ROW.itemsize // 8), chosen, np.array(fields), words)
+        slots, warmup = words[-1].view(np.int16)[2::4].astype(np.int32), words[-1].view(bool)[7::8]
+        used = np.bincount(slots) > 0
+        codes = pa.array((used.cumsum(dtype=np.int32) - 1).take(slots))
+        names = pa.array([self.symbols[slot] for slot in np.flatnonzero(used).tolist()], pa.string())
+        symbols = pa.DictionaryArray.from_arrays(codes, names, safe=False) if coded else names.take(codes)
+        columns = [pa.array(words[0], TIME), symbols, *words[1:-1].view(float)]
+        for name, blank in NO_PARTS.items() if factors and stream == "counts" else ():
+            columns.append(self.parts[name][chosen] if self.parts else np.full(len(chosen), blank))
+        columns.append(warmup)
+        return pa.Table.from_arrays(columns, schema=schema_of(stream, factors, coded))
+
+    def dicts(self, factors: bool) -> Iterator[dict[str, Any]]:
+        for i, record in enumerate(self.records.tolist()):
+            *_, slot, stream, _ = record
+            about = {"symbol": self.symbols[slot], "stream": STREAMS[stream]} | as_dict(record, stream)
+            parts = {name: column.item(i) for name, column in self.parts.items()} if self.parts else NO_PARTS
+            yield about | parts if factors and stream == COUNTS else about
+
+
+def as_dict(record: tuple[Any, ...], stream: int) -> dict[str, Any]:
+    """The columns of one row."""
+    own = dict(zip(ROW.names or (), record, strict=True))
+    return {
+        name: own[field] for name, field in ({"time": "time", "warmup": "warmup"} | FIELDS[STREAMS[stream]]).items()
+    }
+
+
+def events_table(events: Iterable[Event]) -> pa.Table:
+    kinds = {"time": TIME, "began": TIME, "surprise": pa.float64()}
+    fields = [pa.field(name, kinds.get(name, pa.string()), nullable=False) for name in Event._fields]
+    schema = pa.schema(fields, metadata={"streamfilter.events.version": EVENTS_VERSION})
+    return pa.Table.from_pylist([event._asdict() for event in sorted(events)], schema)
+
+
+class Tables(tuple[pa.Table, pa.Table, pa.Table]):
+    """The three row tables, by position, by attribute or by name, and the `events`."""
+
+    durations: pa.Table
+    ticks: pa.Table
+    counts: pa.Table
+    events: pa.Table
+    summary: dict[str, Any] | None = None  # of a whole replay, as --json gives it
+    lost = 0  # rows and events that an engine let go, because they were not taken in time
+
+    @classmethod
+    def _of(cls, rows: Iterable[Rows], events: Callable[[], list[Event]], factors: bool) -> Self:
+        """The `events` are asked for after the last of the rows."""
+        parts = [[each.table(stream, factors) for stream in STREAMS] for each in rows]
+        parts = parts or [[Rows(np.empty(0, ROW), []).table(stream, factors) for stream in STREAMS]]
+        tables = cls(map(pa.concat_tables, zip(*parts, strict=True)))
+        vars(tables).update(zip(STREAMS, tables, strict=True), events=events_table(events()))
+        return tables
+
+    def __getitem__(self, key: Any) -> Any:
+        return getattr(self, key) if isinstance(key, str) else super().__getitem__(key)
+
+    def __repr__(self) -> str:
+        return f"Tables({', '.join(f'{len(self[name]):,} {name}' for name in (*STREAMS, 'events'))})"
+
+
+class Backlog:
+    """Rows that wait for a reader. Beyond its bound the oldest are let go, and counted."""
+
+    def __init__(self, most_rows: int) -> None:
+        self.most_rows, self.held, self.lost = most_rows, 0, 0
+        self._parts, self._newest, self._symbols = deque[Rows](), bytearray(), list[str]()
+
+    def add(self, rows: Rows) -> None:
+        self.held += (count := len(rows.records))
+        if count < 1024 and not rows.parts:  # an array for each would take more than its rows
+            self._newest += rows.records.tobytes()
+            self._symbols = rows.symbols
+            if len(self._newest) > 2**18:
+                self._seal()
+        else:
+            self._seal()
+            self._parts.append(rows)
+
+    def trim(self, spared: int = 0) -> None:
+        """To the bound, or to the newest `spared` rows if they are more."""
+        while (excess := self.held - max(self.most_rows, spared)) > 0:
+            self.lost += len(self.take(excess).records)
+
+    def take(self, most: int) -> Rows:
+        """Some of the oldest."""
+        if not self._parts:
+            self._seal()
+        if len((rows := self._parts.popleft()).records) > most:
+            self._parts.appendleft(rows.only(slice(most, None)))
+            rows = rows.only(slice(most))
+        self.held -= len(rows.records)
+        return rows
+
+    def parts(self) -> list[Rows]:
+        self._seal()
+        return list(self._parts)
+
+    def _seal(self) -> None:
+        if self._newest:
+            self._parts.append(Rows(np.frombuffer(self._newest, ROW), self._symbols))
+            self._newest = bytearray()
