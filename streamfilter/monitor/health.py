@@ -1,11 +1,11 @@
 """The daemon's own health as metrics."""
 
 from collections.abc import Iterator
+from importlib.metadata import version
 from typing import Any
 
 from prometheus_client import ProcessCollector
 
-from streamfilter import __version__
 from streamfilter.monitor.exposition import Family, counter, gauge, histogram, labelled
 
 _PROCESS = ProcessCollector(registry=None)
@@ -44,7 +44,7 @@ _SINK = (
 
 
 def health_families(health: dict[str, Any]) -> Iterator[Family]:
-    yield gauge("build_info", "The running release.", [(labelled(version=__version__), 1)])
+    yield gauge("build_info", "The running release.", [(labelled(version=version("streamfilter")), 1)])
     for metric in _PROCESS.collect():
         yield Family(metric.type, metric.name, metric.documentation, [("", metric.samples[0].value)])
     if not health:
