@@ -4,11 +4,15 @@ By default each function that a kernel calls is optimised three times and turned
 it is inlined and all that is done again. Here only the kernel is.
 """
 
+import operator
 import platform
-from functools import cache
+from functools import cache, update_wrapper
+from types import FunctionType
 from typing import Any
 
-from numba.core import codegen, compiler, config, typed_passes, untyped_passes
+from numba.core import codegen, compiler, config, typed_passes, types, untyped_passes
+from numba.core.runtime import rtsys
+from numba.extending import intrinsic
 
 # For closures, `with`, array expressions and other things that need an allocator or that kernels do without.
 _IDLE_PASSES = (
@@ -19,6 +23,8 @@ _IDLE_PASSES = (
     untyped_passes.FindLiterallyCalls,
     untyped_passes.LiteralPropagationSubPipelinePass,
     typed_passes.NopythonRewrites,
+    typed_passes.IRLegalization,  # marks where references are released
+    typed_passes.AnnotateTypes,
     typed_passes.DumpParforDiagnostics,
 )
 
@@ -48,6 +54,10 @@ def code_generator() -> Any:
 class _KernelLibrary(codegen.JITCodeLibrary):
     """numba's earlier rounds of optimisation serve to prune reference counts, and kernels have none."""
 
+    def add_linking_library(self, library: Any) -> None:
+        if library is not rtsys.library:
+            super().add_linking_library(library)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -57,12 +67,70 @@ class _KernelLibrary(codegen.JITCodeLibrary):
 
 
 class _StepLibrary(_KernelLibrary):
+    """It only notes what it calls, so that a kernel copies each step once, not once for each level between them."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.called: dict[Any, None] = {}
+
+    def add_linking_library(self, library: Any) -> None:
+        self.called[library] = None
+
     def _optimize_final_module(self) -> None:
         pass
 
     def _finalize_final_module(self) -> None:
         self._finalize_dynamic_globals()
         self._finalized = True
+
+
+class _Typing:
+    """numba's typing context, with a memory: it tries dozens of overloads for each operator, at each visit."""
+
+    def __init__(self, context: Any) -> None:
+        self._context, self._calls = context, {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if self._calls.get(key) is None:
+            self._calls[key] = self._context.resolve_function_type(function, arguments, keywords)
+        return self._calls[key]
+
+
+_typing = cache(_Typing)
+
+
+@cache
+def _size_of(kind: Any) -> int:
+    """numba asks for each variable, and llvmlite compiles a module for each answer."""
+    return kind.get_abi_size(code_generator().target_data)
+
+
+def _extreme(beats: Any) -> Any:
+    """`min` or `max` of numbers, as instructions. numba compiles a function for each combination of types."""
+
+    def choose(typing: Any, *numbers: Any) -> Any:
+        kinds = tuple(map(types.unliteral, numbers))
+        kind = typing.unify_types(*kinds)
+
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            compare = context.get_function(beats, types.boolean(kind, kind))
+            best, *others = (
+                context.cast(builder, builder.extract_value(values[0], i), k, kind) for i, k in enumerate(kinds)
+            )
+            for other in others:
+                best = builder.select(compare(builder, (other, best)), other, best)
+            return best
+
+        return kind(types.StarArgTuple.from_types(kinds)), emit
+
+    return intrinsic(choose)
+
+
+_BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt)}
 
 
 class KernelCompiler(compiler.Compiler):
@@ -77,7 +145,11 @@ class KernelCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self._LIBRARY(code_generator(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        self.state.typingctx = _typing(self.state.typingctx)
+        self.state.targetctx.get_abi_sizeof = _size_of
+        names = _BUILTINS | function.__globals__
+        twin = FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
+        return super().compile_extra(update_wrapper(twin, function))
 
 
 class StepCompiler(KernelCompiler):
@@ -88,5 +160,7 @@ class StepCompiler(KernelCompiler):
         result = super().compile_extra(function)
         # Callers find a function by its entry point. There is none, so any unique built-in method stands in.
         result = result._replace(entry_point=result.library.__sizeof__)
-        result.target_context.insert_user_function(result.entry_point, result.fndesc, [result.library])
+        result.target_context.insert_user_function(
+            result.entry_point, result.fndesc, [result.library, *result.library.called]
+        )
         return result

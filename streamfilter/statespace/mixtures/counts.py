@@ -83,7 +83,7 @@ def _mean(mixture: Any, theta: Points) -> Lanes:
 
 @traced
 def _set_constants(parts: Any, y: float) -> None:
-    """log(Γ(size + y) / (Γ(size)·size^y·y!)), by Stirling's series eight steps on. A spare lane's size of 1 gives y!."""
+    """log(Γ(size + y) / (Γ(size)·size^y·y!)), by Stirling's series eight steps on. A spare size of 1 gives y!."""
     size = row(parts.sizes, 0)
     start, end = size + 8.0, size + 8.0 + y
     steps = reduce(mul, (size + k for k in range(8))) / reduce(mul, (size + y + k for k in range(8)))
