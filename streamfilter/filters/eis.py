@@ -66,7 +66,7 @@ def _laplace(density: Density, seen: Any, centre: Matrix, root: Matrix) -> tuple
     probe = min(1.0, 1e-3 / math.sqrt(inner(root, root)))  # narrow enough to give derivatives
     for _ in range(_MOST_NEWTON_STEPS):
         slope, curvature = regress(_log_posterior(density, seen, centre, root, mode + probe * z), centre)
-        slope, curvature = slope * (1.0 / probe), curvature * (1.0 / probe**2)
+        slope, curvature = slope * (1.0 / probe), curvature * (1.0 / (probe * probe))
         covariance = inverse(floor_eigenvalues(curvature, max(1.0, 1e-12 * eigenvalue_range(curvature)[1])))
         move = covariance @ slope
         if inner(move, slope) < 1e-3:

@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import types
-from numba.extending import overload_method, register_jitable
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
+from numba.extending import lower_builtin, register_jitable
 
 from streamfilter.kernels.cache import CodeCache, digests
 from streamfilter.kernels.pipeline import KernelCompiler, StepCompiler
@@ -48,23 +50,51 @@ def routine(function: F) -> F:
     return cast(F, register_jitable(**_STEP_OPTIONS)(function))
 
 
+_METHODS: dict[tuple[type, str], Any] = {}  # their templates, by class and name
+
+
+@infer_getattr
+class _Methods(AttributeTemplate):
+    key = types.BaseNamedTuple
+
+    def generic_resolve(self, owner: Any, name: str) -> Any:
+        template = _METHODS.get((owner.instance_class, name))
+        return template and types.BoundFunction(template, owner)
+
+
+@cache
+def _template(method: Callable[..., Any]) -> type:
+    """Types and emits a call of the method as one of a function."""
+
+    def resolve(typing: Any, kinds: Any) -> tuple[Any, Any]:
+        function = typing.resolve_value_type(method)
+        return function, function.get_call_type(typing, kinds, {})
+
+    class Template(AbstractTemplate):
+        key = method, "method"
+
+        def generic(self, kinds: Any, _: Any) -> Any:
+            return resolve(self.context, (self.this, *kinds))[1].replace(pysig=inspect.signature(method)).as_method()
+
+    @lower_builtin(Template.key, types.VarArg(types.Any))
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_function(*resolve(context.typing_context, signature.args))(builder, values)
+
+    if not hasattr(method, "is_traced"):
+        step(method)
+    return Template
+
+
 def compiled_methods(protocol: type, *names: str) -> Callable[[C], C]:
-    """A class decorator that lets kernels call these methods of a NamedTuple, whose type selects the code."""
-    owners: set[type] = set()
+    """A class decorator that lets kernels call these methods of a NamedTuple, whose type selects the code.
 
-    def register(name: str) -> None:
-        def select(self: Any, *_: Any) -> Callable[..., Any] | None:
-            return getattr(self.instance_class, name) if self.instance_class in owners else None
-
-        select.__signature__ = inspect.signature(getattr(protocol, name))  # type: ignore[attr-defined]
-        options = {**_STEP_OPTIONS, "forceinline": True}
-        overload_method(types.BaseNamedTuple, name, jit_options=options, strict=False)(select)
+    Each is a step unless it is traced, and is the protocol's if the class has none.
+    """
 
     def decorate(owner: C) -> C:
-        owners.add(owner)
+        for name in names:
+            _METHODS[owner, name] = _template(getattr(owner, name, None) or getattr(protocol, name))
         digests({owner.__module__})
         return owner
 
-    for name in names:
-        register(name)
     return decorate

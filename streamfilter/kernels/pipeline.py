@@ -88,7 +88,8 @@ class _Typing:
     """numba's typing context, with a memory: it tries dozens of overloads for each operator, at each visit."""
 
     def __init__(self, context: Any) -> None:
-        self._context, self._calls = context, {}
+        self._context = context
+        self._calls: dict[Any, Any] = {}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)

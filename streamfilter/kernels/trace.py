@@ -128,6 +128,7 @@ def _register(function: Callable[..., Any], patterns: list[tuple[Any, ...]], pac
 def traced(function: F) -> F:
     """Let kernels, steps and other traced functions call straight-line code. It is always inlined."""
     _register(function, [(types.Any,) * len(inspect.signature(function).parameters)], packed_only=False)
+    vars(function)["is_traced"] = True
     return function
 
 

@@ -35,31 +35,31 @@ class Density(Protocol):
 class _Unchanging:
     """Filters call these before and after each observation. A density that holds a `memory` overrides them."""
 
+    @traced
     def ready(self, steps: int) -> None:
         pass
 
+    @traced
     def rough(self, seen: Any, theta: Points, weights: Lanes) -> tuple[Lanes, Lanes, float]:
         """In float32: the density at these points, and under their `weights` the responsibilities and P(Y < y).
         A density of 0 leaves the observation to `log_density`."""
         return 0.0 * weights, weights, 0.0
 
+    @traced
     def responsibilities(self, seen: Any, posterior: Lanes) -> Lanes:
         """Each component's posterior chance. `posterior` weighs the points of the last call of `log_density`."""
         return posterior
 
+    @traced
     def learn(self, seen: Any, responsibilities: Lanes, score: float) -> None:
         """`score` is the log score's slope in the predicted log scale."""
 
 
-_HOOKS = "ready", "rough", "responsibilities", "learn"
 _compiled = compiled_methods(Density, "prepare", "log_density", "below", "moments", "gauges", "grain")
-_compiled_hooks = compiled_methods(_Unchanging, *_HOOKS)
+_compiled_hooks = compiled_methods(_Unchanging, "ready", "rough", "responsibilities", "learn")
 
 
 def density(kind: C) -> C:
-    for hook in _HOOKS:
-        if not hasattr(kind, hook):
-            setattr(kind, hook, getattr(_Unchanging, hook))
     return _compiled(_compiled_hooks(kind))
 
 

@@ -92,13 +92,16 @@ class NegativeBinomial(NamedTuple):
         tail = y * exp(at_most(self.log_density(seen, theta), 0.0)) / fraction
         return where(upper, 1.0 - tail, tail)
 
+    @traced
     def moments(self, theta: Points) -> tuple[Lanes, Lanes]:
         mean = exp(double(last(theta)))
         return mean, mean * (1.0 + mean * (1.0 / self.size))
 
+    @traced
     def gauges(self, theta: Points) -> Matrix:
         return matrix((exp(last(theta)),))
 
+    @traced
     def grain(self) -> float:
         return 1.0
 

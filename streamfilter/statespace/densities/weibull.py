@@ -41,21 +41,26 @@ class Weibull(NamedTuple):
     def prepare(self, y: float) -> float:
         return log(y if y > 0 else ZERO_WAIT)
 
+    @traced
     def log_density(self, seen: float, theta: Points) -> Lanes:
         log_hazard = self.shape * (seen - last(theta))
         return self.ended * (log_hazard + (self.log_shape - seen)) - bounded_exp(log_hazard)
 
+    @traced
     def below(self, seen: float, theta: Points) -> Lanes:
         # The same exp as in log_density, so the compiler computes it once.
         return -expm1(-exp(at_most(self.shape * (seen - last(theta)), _STEEPEST)))
 
+    @traced
     def moments(self, theta: Points) -> tuple[Lanes, Lanes]:
         scale = exp(last(theta))
         return scale * self.unit_mean, scale * scale * self.unit_variance
 
+    @traced
     def gauges(self, theta: Points) -> Matrix:
         return matrix((exp(-last(theta)) * (1.0 / self.unit_mean),))
 
+    @traced
     def grain(self) -> float:
         return 0.0
 

@@ -59,14 +59,17 @@ class ZeroInflatedSkellam(NamedTuple):
             return self.zero + (1.0 - self.zero) * probability_below(y, log_up, log_down)
         return (1.0 - self.zero) * (1.0 - probability_below(1.0 - y, log_down, log_up))
 
+    @traced
     def moments(self, theta: Points) -> tuple[Lanes, Lanes]:
         log_up, log_down = log_rates(theta)
         up, down, moving = exp(log_up), exp(log_down), 1.0 - self.zero
         return moving * (up - down), moving * (up + down + self.zero * (up - down) * (up - down))
 
+    @traced
     def gauges(self, theta: Points) -> Matrix:
         return skellam_gauges(theta, self.moments(theta)[1])
 
+    @traced
     def grain(self) -> float:
         return 1.0
 

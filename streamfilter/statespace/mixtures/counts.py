@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from streamfilter.kernels.elementary import exp, log, log1p, polynomial
-from streamfilter.kernels.jit import step
 from streamfilter.kernels.lanes import at_least, double, filled, total
 from streamfilter.kernels.matrix import last, matrix
 from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
@@ -16,7 +15,7 @@ from streamfilter.kernels.value import WIDTH
 from streamfilter.statespace.densities.negative_binomial import NegativeBinomial, size_of
 from streamfilter.statespace.density import density
 from streamfilter.statespace.mixtures import learning
-from streamfilter.statespace.mixtures.learning import row
+from streamfilter.statespace.mixtures.learning import WEIGHTS, row
 
 FEATURES = learning.FEATURES
 # Each component's log mean and dispersion, in units of the mixture's spread, and its prior log weight.
@@ -30,10 +29,10 @@ _RATES = learning.LearningRates(features=0.15, shifts=0.1, memory=0.02)
 class _Components(NamedTuple):
     """A lane for each."""
 
-    log_means: np.ndarray
-    sizes: np.ndarray
-    spreads: np.ndarray  # each mean over its size, in units of exp(θ)
-    constants: np.ndarray  # of the log densities at the observation in hand
+    log_means: Any
+    sizes: Any
+    spreads: Any  # each mean over its size, in units of exp(θ)
+    constants: Any  # of the log densities at the observation in hand
 
 
 @lru_cache(maxsize=16)
@@ -46,72 +45,11 @@ def _components(dispersion: float) -> tuple[_Components, np.ndarray]:
     return _Components(log_means, sizes, used * np.exp(log_means) / sizes, np.zeros(WIDTH)), prior[used]
 
 
-@traced
-def _log_density(mixture: Any, y: float, theta: Points) -> Lanes:
-    memory, (log_means, sizes, spreads, constants) = mixture.memory, mixture.parts
-    log_scale, weights = double(last(theta)) + memory.read(learning.SHIFT), row(memory, learning.WEIGHTS)
-    scale = exp(log_scale)
-    logs = [
-        (constants.read(j) + y * log_means.read(j)) - (y + sizes.read(j)) * log(1.0 + scale * spreads.read(j))
-        for j in range(COMPONENTS)
-    ]
-    peak = reduce(at_least, logs)
-    parts = [exp(at_least(each - peak, -300.0)) for each in logs]
-    whole = sum(weights.lane(j) * part for j, part in enumerate(parts))
-    learning.keep_parts(memory, [whole, *parts])
-    return peak + y * log_scale + log(whole)
-
-
-@step
-def _component(mixture: Any, j: int, theta: Points) -> tuple[NegativeBinomial, Points]:
-    log_mean = double(last(theta)) + (mixture.memory[learning.SHIFT] + mixture.parts.log_means[j])
-    return NegativeBinomial(mixture.parts.sizes[j]), matrix((log_mean,))
-
-
-@traced
-def _moments(mixture: Any, theta: Points) -> tuple[Lanes, Lanes]:
-    weights, spreads = row(mixture.memory, learning.WEIGHTS), row(mixture.parts.spreads, 0)
-    scale, means = exp(double(last(theta)) + mixture.memory.read(learning.SHIFT)), spreads * row(mixture.parts.sizes, 0)
-    mean, square = total(weights * means), total(weights * means * (means + spreads))
-    return scale * mean, scale * (mean + scale * (square - mean * mean))
-
-
-@traced
-def _mean(mixture: Any, theta: Points) -> Lanes:
-    return _moments(mixture, theta)[0].to(last(theta).element)
-
-
-@traced
-def _set_constants(parts: Any, y: float) -> None:
-    """log(Γ(size + y) / (Γ(size)·size^y·y!)), by Stirling's series eight steps on. A spare size of 1 gives y!."""
-    size = row(parts.sizes, 0)
-    start, end = size + 8.0, size + 8.0 + y
-    steps = reduce(mul, (size + k for k in range(8))) / reduce(mul, (size + y + k for k in range(8)))
-    series = [polynomial(x * x, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)) * x for x in (1.0 / start, 1.0 / end)]
-    ratios = (end - 0.5) * log1p(y / start) + y * (log(start / size) - 1.0) + (series[1] - series[0]) + log(steps)
-    parts.constants.write(0, ratios - ratios.lane(COMPONENTS))
-
-
-@traced
-def _ready(memory: Any) -> None:
-    learning.set_weights(memory, len(FEATURES))
-
-
-@traced
-def _responsibilities(memory: Any, posterior: Lanes) -> Lanes:
-    return row(memory, learning.WEIGHTS) * learning.part_ratios(memory, COMPONENTS, posterior)[0]
-
-
-@traced
-def _learn(memory: Any, y: float, responsibilities: Lanes, score: float) -> None:
-    learning.learn(memory, len(FEATURES), _RATES, responsibilities, score, y, y < 0.5)
-
-
 @density
 class MixedCounts(NamedTuple):
     dispersion: float
     parts: _Components
-    memory: np.ndarray
+    memory: Any
 
     @classmethod
     def of(cls, dispersion: float, typical: float) -> Self:
@@ -120,35 +58,64 @@ class MixedCounts(NamedTuple):
         memory[learning.COEFFICIENTS + WIDTH * FEATURES.index("smallest") + COMPONENTS - 1] = _HALT_GOES_ON
         return cls(dispersion, parts._replace(constants=np.zeros(WIDTH)), memory)
 
+    @traced
     def ready(self, steps: int) -> None:
-        _ready(self.memory)
+        learning.set_weights(self.memory, len(FEATURES))
 
+    @traced
     def prepare(self, y: float) -> float:
-        _set_constants(self.parts, y)
+        """Sets each log(Γ(size + y) / (Γ(size)·size^y·y!)), by Stirling's series eight steps on."""
+        size = row(self.parts.sizes, 0)
+        start, end = size + 8.0, size + 8.0 + y
+        steps = reduce(mul, (size + k for k in range(8))) / reduce(mul, (size + y + k for k in range(8)))
+        series = [polynomial(x * x, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)) * x for x in (1.0 / start, 1.0 / end)]
+        ratios = (end - 0.5) * log1p(y / start) + y * (log(start / size) - 1.0) + (series[1] - series[0]) + log(steps)
+        self.parts.constants.write(0, ratios - ratios.lane(COMPONENTS))  # a spare lane's size of 1 gives y!
         return y
 
-    def log_density(self, seen: float, theta: Points) -> Lanes:
-        return _log_density(self, seen, theta)
+    @traced
+    def log_density(self, y: float, theta: Points) -> Lanes:
+        memory, (log_means, sizes, spreads, constants) = self.memory, self.parts
+        log_scale, weights = double(last(theta)) + memory.read(learning.SHIFT), row(memory, WEIGHTS)
+        scale = exp(log_scale)
+        logs = [
+            (constants.read(j) + y * log_means.read(j)) - (y + sizes.read(j)) * log(1.0 + scale * spreads.read(j))
+            for j in range(COMPONENTS)
+        ]
+        peak = reduce(at_least, logs)
+        parts = [exp(at_least(each - peak, -300.0)) for each in logs]
+        whole = sum(weights.lane(j) * part for j, part in enumerate(parts))
+        learning.keep_parts(memory, [whole, *parts])
+        return peak + y * log_scale + log(whole)
 
-    def below(self, seen: float, theta: Points) -> Lanes:
+    def below(self, y: float, theta: Points) -> Lanes:
         below, weights = filled(double(last(theta)), 0.0), 0.0
         for j in range(COMPONENTS):
-            law, centre = _component(self, j, theta)
-            weight = self.memory[learning.WEIGHTS + j]
-            below, weights = below + law.below((seen, self.parts.constants[j]), centre) * weight, weights + weight
+            log_mean = double(last(theta)) + (self.memory[learning.SHIFT] + self.parts.log_means[j])
+            share = NegativeBinomial(self.parts.sizes[j]).below((y, self.parts.constants[j]), matrix((log_mean,)))
+            below, weights = below + share * self.memory[WEIGHTS + j], weights + self.memory[WEIGHTS + j]
         return below * (1.0 / weights)
 
+    @traced
     def moments(self, theta: Points) -> tuple[Lanes, Lanes]:
-        return _moments(self, theta)
+        weights, spreads = row(self.memory, WEIGHTS), row(self.parts.spreads, 0)
+        scale, means = exp(double(last(theta)) + self.memory.read(learning.SHIFT)), spreads * row(self.parts.sizes, 0)
+        mean, square = total(weights * means), total(weights * means * (means + spreads))
+        return scale * mean, scale * (mean + scale * (square - mean * mean))
 
+    @traced
     def gauges(self, theta: Points) -> Matrix:
-        return matrix((_mean(self, theta),))
+        return matrix((self.moments(theta)[0].to(last(theta).element),))
 
+    @traced
     def grain(self) -> float:
         return 1.0
 
-    def responsibilities(self, seen: float, posterior: Lanes) -> Lanes:
-        return _responsibilities(self.memory, posterior)
+    @traced
+    def responsibilities(self, y: float, posterior: Lanes) -> Lanes:
+        return row(self.memory, WEIGHTS) * learning.part_ratios(self.memory, COMPONENTS, posterior)[0]
 
-    def learn(self, seen: float, responsibilities: Lanes, score: float) -> None:
-        _learn(self.memory, seen, responsibilities, score * self.dispersion**2)
+    @traced
+    def learn(self, y: float, responsibilities: Lanes, score: float) -> None:
+        score = score * self.dispersion * self.dispersion
+        learning.learn(self.memory, len(FEATURES), _RATES, responsibilities, score, y, y < 0.5)

@@ -3,8 +3,6 @@ how bid-ask bounce and the return from a stray print are foreseen. θ is a log v
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from streamfilter.kernels.elementary import absolute, exp, log, sqrt
 from streamfilter.kernels.lanes import at_least, at_most, double, single, total, where, within
 from streamfilter.kernels.matrix import last, matrix
@@ -12,7 +10,7 @@ from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
 from streamfilter.kernels.value import F64, WIDTH
 from streamfilter.statespace.density import density
 from streamfilter.statespace.mixtures import learning, sizes
-from streamfilter.statespace.mixtures.learning import VALUES, row, set_lanes
+from streamfilter.statespace.mixtures.learning import VALUES, WEIGHTS, row, set_lanes
 from streamfilter.statespace.mixtures.sizes import Scale
 
 FEATURES = (*learning.FEATURES, "elapsed", "last_direction", "displacement")
@@ -37,43 +35,7 @@ def _direction_features(memory: Any) -> list[Any]:
 def _weights_towards(memory: Any, y: float) -> Lanes:
     """Of the components, times each one's chance of y's direction. 0 has no direction."""
     up = row(memory, _UP)
-    return row(memory, learning.WEIGHTS) * where(y > 0.0, up, where(y < 0.0, 1.0 - up, 1.0))
-
-
-@traced
-def _ready(memory: Any, steps: Any) -> None:
-    elapsed = log(single(at_most(steps.to(F64) + 1e-9, 1000.0)))
-    usual = learning.update_mean(memory, _USUAL_ELAPSED, elapsed, learning.opening_rate(memory, _RATES.memory))
-    set_lanes(memory, _ELAPSED, within(elapsed - usual, 3.0))
-    learning.set_weights(memory, len(FEATURES))
-    logits = sum(row(memory, DIRECTIONS + WIDTH * i) * x for i, x in enumerate(_direction_features(memory)))
-    rarer = double(1.0 / (1.0 + exp(at_most(absolute(single(logits)), 12.0))))
-    memory.write(_UP, where(logits > 0.0, 1.0 - rarer, rarer))
-
-
-@traced
-def _log_density(memory: Any, y: float, theta: Points) -> Lanes:
-    return log(sizes.mass(memory, _scale(memory, theta), absolute(y), _weights_towards(memory, y)))
-
-
-@traced
-def _below(memory: Any, y: float, theta: Points) -> Lanes:
-    further = sizes.tail(memory, _scale(memory, theta), where(y > 0.0, y, 1.0 - y))
-    outside = further.mixed(_weights_towards(memory, y - 0.5))
-    return where(y > 0.0, 1.0 - outside, outside)
-
-
-@traced
-def _moments(memory: Any, theta: Points) -> tuple[Lanes, Lanes]:
-    weights, (means, squares) = row(memory, learning.WEIGHTS), sizes.moments(memory, _scale(memory, theta, single))
-    mean, square = double(means.mixed(weights * (2.0 * row(memory, _UP) - 1.0))), double(squares.mixed(weights))
-    return mean, at_least(square - mean * mean, 1e-6 * square + 1e-12)
-
-
-@traced
-def _change_sd(memory: Any, theta: Points) -> Lanes:
-    _, squares = sizes.moments(memory, _scale(memory, theta, single, learning.USUAL_SHIFT))
-    return sqrt(squares.mixed(row(memory, learning.USUAL_WEIGHTS))).to(last(theta).element)
+    return row(memory, WEIGHTS) * where(y > 0.0, up, where(y < 0.0, 1.0 - up, 1.0))
 
 
 def _correct_directions(memory: Any, y: float, responsibilities: Lanes) -> None:
@@ -85,61 +47,72 @@ def _correct_directions(memory: Any, y: float, responsibilities: Lanes) -> None:
         memory.write(at, row(memory, at) * learning.kept(length) + move * x)
 
 
-@traced
-def _rough(memory: Any, y: float, theta: Points, point_weights: Lanes) -> tuple[Lanes, Lanes, float]:
-    scale, weights = _scale(memory, theta, single), _weights_towards(memory, y)
-    likelihoods, responsibilities, masses, tails = sizes.rough(memory, scale, absolute(y), weights, point_weights)
-    outside = total(single(_weights_towards(memory, y - 0.5)) * where(y > 0.0, tails, tails - masses))
-    return likelihoods, responsibilities, at_least(where(y > 0.0, 1.0 - outside, outside), 1e-30)
-
-
-@traced
-def _responsibilities(memory: Any, y: float, posterior: Lanes) -> Lanes:
-    return sizes.responsibilities(memory, absolute(y), _weights_towards(memory, y), posterior)
-
-
-@traced
-def _learn(memory: Any, y: float, responsibilities: Lanes, score: float) -> None:
-    _correct_directions(memory, y, responsibilities)
-    sizes.learn(memory, len(FEATURES), _RATES, responsibilities, 2.0 * score, absolute(y))
-    per_tick, sign = 1.0 / (memory.read(learning.SLOW_SIZE) - 0.7), within(y, 1.0)
-    memory.write(_RECENT_SUM, recent := 0.7 * (memory.read(_RECENT_SUM) + y))
-    memory.write(_LAST_SIGN, sign)
-    memory.write(_LAST_CHANGE, 0.5 * within(y * per_tick, 6.0))
-    direction = where(absolute(y) > 0.0, sign, memory.read(_LAST_DIRECTION))
-    set_lanes(memory, _LAST_DIRECTION, direction, 0.7 * within(recent * per_tick, 4.0))
-
-
 @density
 class MixedChanges(NamedTuple):
-    memory: np.ndarray
+    memory: Any
 
-    def ready(self, steps: int) -> None:
-        _ready(self.memory, steps)
+    @traced
+    def ready(self, steps: Any) -> None:
+        memory = self.memory
+        elapsed = log(single(at_most(steps.to(F64) + 1e-9, 1000.0)))
+        usual = learning.update_mean(memory, _USUAL_ELAPSED, elapsed, learning.opening_rate(memory, _RATES.memory))
+        set_lanes(memory, _ELAPSED, within(elapsed - usual, 3.0))
+        learning.set_weights(memory, len(FEATURES))
+        logits = sum(row(memory, DIRECTIONS + WIDTH * i) * x for i, x in enumerate(_direction_features(memory)))
+        rarer = double(1.0 / (1.0 + exp(at_most(absolute(single(logits)), 12.0))))
+        memory.write(_UP, where(logits > 0.0, 1.0 - rarer, rarer))
 
+    @traced
+    def log_density(self, y: float, theta: Points) -> Lanes:
+        return log(sizes.mass(self.memory, _scale(self.memory, theta), absolute(y), _weights_towards(self.memory, y)))
+
+    @traced
+    def below(self, y: float, theta: Points) -> Lanes:
+        further = sizes.tail(self.memory, _scale(self.memory, theta), where(y > 0.0, y, 1.0 - y))
+        outside = further.mixed(_weights_towards(self.memory, y - 0.5))
+        return where(y > 0.0, 1.0 - outside, outside)
+
+    @traced
+    def moments(self, theta: Points) -> tuple[Lanes, Lanes]:
+        weights, lean = row(self.memory, WEIGHTS), 2.0 * row(self.memory, _UP) - 1.0
+        means, squares = sizes.moments(self.memory, _scale(self.memory, theta, single))
+        mean, square = double(means.mixed(weights * lean)), double(squares.mixed(weights))
+        return mean, at_least(square - mean * mean, 1e-6 * square + 1e-12)
+
+    @traced
+    def gauges(self, theta: Points) -> Matrix:
+        _, squares = sizes.moments(self.memory, _scale(self.memory, theta, single, learning.USUAL_SHIFT))
+        return matrix((sqrt(squares.mixed(row(self.memory, learning.USUAL_WEIGHTS))).to(last(theta).element),))
+
+    @traced
+    def rough(self, y: float, theta: Points, over: Lanes) -> tuple[Lanes, Lanes, float]:
+        memory, scale = self.memory, _scale(self.memory, theta, single)
+        likelihoods, responsibilities, masses, tails = sizes.rough(
+            memory, scale, absolute(y), _weights_towards(memory, y), over
+        )
+        outside = total(single(_weights_towards(memory, y - 0.5)) * where(y > 0.0, tails, tails - masses))
+        return likelihoods, responsibilities, at_least(where(y > 0.0, 1.0 - outside, outside), 1e-30)
+
+    @traced
+    def responsibilities(self, y: float, posterior: Lanes) -> Lanes:
+        return sizes.responsibilities(self.memory, absolute(y), _weights_towards(self.memory, y), posterior)
+
+    @traced
+    def learn(self, y: float, responsibilities: Lanes, score: float) -> None:
+        memory = self.memory
+        _correct_directions(memory, y, responsibilities)
+        sizes.learn(memory, len(FEATURES), _RATES, responsibilities, 2.0 * score, absolute(y))
+        per_tick, sign = 1.0 / (memory.read(learning.SLOW_SIZE) - 0.7), within(y, 1.0)
+        memory.write(_RECENT_SUM, recent := 0.7 * (memory.read(_RECENT_SUM) + y))
+        memory.write(_LAST_SIGN, sign)
+        memory.write(_LAST_CHANGE, 0.5 * within(y * per_tick, 6.0))
+        direction = where(absolute(y) > 0.0, sign, memory.read(_LAST_DIRECTION))
+        set_lanes(memory, _LAST_DIRECTION, direction, 0.7 * within(recent * per_tick, 4.0))
+
+    @traced
     def prepare(self, y: float) -> float:
         return y
 
-    def log_density(self, seen: float, theta: Points) -> Lanes:
-        return _log_density(self.memory, seen, theta)
-
-    def below(self, seen: float, theta: Points) -> Lanes:
-        return _below(self.memory, seen, theta)
-
-    def moments(self, theta: Points) -> tuple[Lanes, Lanes]:
-        return _moments(self.memory, theta)
-
-    def gauges(self, theta: Points) -> Matrix:
-        return matrix((_change_sd(self.memory, theta),))
-
+    @traced
     def grain(self) -> float:
         return 1.0
-
-    def rough(self, seen: float, theta: Points, weights: Lanes) -> tuple[Lanes, Lanes, float]:
-        return _rough(self.memory, seen, theta, weights)
-
-    def responsibilities(self, seen: float, posterior: Lanes) -> Lanes:
-        return _responsibilities(self.memory, seen, posterior)
-
-    def learn(self, seen: float, responsibilities: Lanes, score: float) -> None:
-        _learn(self.memory, seen, responsibilities, score)
