@@ -197,7 +197,7 @@ class _Client:
         return self.state()
 
 
-class Daemon(_Client):
+class DaemonProcess(_Client):
     """The command itself, for where the process is the point: signals, kills, standard input and exit codes."""
 
     def __init__(self, *arguments, env=None, stdin=None):
@@ -320,4 +320,4 @@ def run(venue, *flags, symbols="BTCUSDT"):
 
 
 def run_process(venue, *flags, symbols="BTCUSDT", env=None):
-    return Daemon("run", "--symbols", symbols, "--url", venue.url, *flags, env=env)
+    return DaemonProcess("run", "--symbols", symbols, "--url", venue.url, *flags, env=env)

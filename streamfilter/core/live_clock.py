@@ -1,7 +1,7 @@
 """The time as the daemon and the feeds read it. Their sleeps and timeouts go by the event loop's.
 
 Whoever runs them on a loop whose time is ahead of the machine's, as the tests do in place of waiting, sets `AHEAD` to
-say by how much. What measures this process's own work, such as a latency, reads `time` directly.
+say by how much. What measures this process's own work, such as a batch's duration, reads `time` directly.
 """
 
 import time

@@ -15,6 +15,7 @@ import msgspec
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
 from nats.js.errors import NotFoundError
 
+from streamfilter.core import live_clock
 from streamfilter.core.clock import MINUTE, SECOND
 from streamfilter.core.trades import Trade
 from streamfilter.daemon.intake import Intake
@@ -85,16 +86,16 @@ class BrokerFeed(Feed):
             intake.on_pause()
 
     async def _take_all(self, link: Link, arrived: asyncio.Queue[Any], intake: Intake, identity: str) -> None:
-        count, heard, took = 0, time.monotonic(), 0.0
+        count, heard, took = 0, live_clock.monotonic(), 0.0
         while not link.lost.is_set():
             try:
                 async with asyncio.timeout(0.5):
                     messages = [await arrived.get()]
             except TimeoutError:
-                self.connected = not (self._has_beats and time.monotonic() - heard > _QUIET)
-                if time.monotonic() - heard > self.mute_after / SECOND:  # the consumer may have been removed
+                self.connected = not (self._has_beats and live_clock.monotonic() - heard > _QUIET)
+                if live_clock.monotonic() - heard > self.mute_after / SECOND:  # the consumer may have been removed
                     await link.jetstream.consumer_info(TRADES_STREAM, self._consumer)
-                    heard = time.monotonic() - _QUIET
+                    heard = live_clock.monotonic() - _QUIET
                 continue
             await asyncio.sleep(min(took, _LONGEST_REST) * (took > _SLOW))
             size, started = len(messages[0].data), time.monotonic()
@@ -103,7 +104,8 @@ class BrokerFeed(Feed):
                 size += len(messages[-1].data)
             if (last := messages[-1].metadata).sequence.consumer != (count := count + len(messages)):
                 raise Trouble("a message went missing on its way")
-            self.connected, heard, self._waiting = True, time.monotonic(), last.num_pending * size // len(messages)
+            self.connected, heard = True, live_clock.monotonic()
+            self._waiting = last.num_pending * size // len(messages)
             self._market.commit([*self._entries(messages, intake), Position(self._key, identity, last.sequence.stream)])
             took = time.monotonic() - started
             await self._market.settled()

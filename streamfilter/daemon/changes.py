@@ -1,11 +1,11 @@
 """The journal entries that take a daemon from the state it has to the one that a configuration asks for."""
 
 import os
-import time
 from collections.abc import Mapping
 
 import msgspec
 
+from streamfilter.core import live_clock
 from streamfilter.core.clock import spelt_span
 from streamfilter.core.errors import InputError
 from streamfilter.daemon.config import Config
@@ -42,7 +42,7 @@ def entries_for(config: Config, player: Player, venue_ticks: Mapping[str, float]
             if given and not (is_known and before and before.stream(symbol, stream) == given):
                 unit, tree = tick if stream == "ticks" else None, msgspec.to_builtins(given)
                 entries.append(
-                    Fit(time.time_ns(), "file", symbol, stream, "accepted", None, player.version + 1, unit, tree)
+                    Fit(live_clock.time_ns(), "file", symbol, stream, "accepted", None, player.version + 1, unit, tree)
                 )
     return entries
 

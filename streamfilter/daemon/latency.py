@@ -1,10 +1,10 @@
 """How long after the venue's timestamp each trade's effect was in the state."""
 
-import time
 from typing import Any
 
 import numpy as np
 
+from streamfilter.core import live_clock
 from streamfilter.core.clock import SECOND
 
 _EDGES = np.array([0.5, 1, 1.5, 2, 3, 4, 5, 7.5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000]) / 1000
@@ -17,7 +17,7 @@ class Latency:
         self._new: list[int] = []
 
     def add(self, times: np.ndarray) -> None:
-        self._new += (time.time_ns() - times).tolist()
+        self._new += (live_clock.time_ns() - times).tolist()
         if len(self._new) >= _BINNED_AT_ONCE:
             self._bin()
 

@@ -17,6 +17,7 @@ import aiohttp
 import msgspec
 import numpy as np
 
+from streamfilter.core import live_clock
 from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
 from streamfilter.daemon.changes import entries_for
@@ -90,7 +91,7 @@ class Daemon:
     def now(self) -> int:
         """By the venues' clocks, in which events are dated."""
         lags = [channel.intake.lag for channel in self._channels.values() if channel.intake.lag]
-        return time.time_ns() - min(lags, default=0)
+        return live_clock.time_ns() - min(lags, default=0)
 
     def health(self) -> dict[str, Any]:
         feeds = {name: x.feed.status() | {"lag_seconds": x.intake.lag / SECOND} for name, x in self._channels.items()}

@@ -1,6 +1,5 @@
 """The fits that a daemon hands to its worker: from a stream's memory, a venue's history, or the journal."""
 
-import time
 from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -44,8 +43,8 @@ def from_history(trades: list[Trade], brief: Brief) -> Verdicts:
     return _from_trades(brief, [Trades.of_tuples(trades)])
 
 
-def from_journal(folder: StateFolder, window: int, brief: Brief) -> Verdicts:
-    first, rows, since = 1, 0, time.time_ns() - window
+def from_journal(folder: StateFolder, since: int, brief: Brief) -> Verdicts:
+    first, rows = 1, 0
     for segment in reversed(folder.segments()):
         first, rows = segment.number, rows + segment.rows()
         if segment.started <= since or rows >= _MOST_ROWS:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -12,7 +11,10 @@ from typing import Any
 import msgspec
 
 from streamfilter.batch.trial import Verdict
+from streamfilter.core import live_clock
+from streamfilter.core.backoff import Backoff
 from streamfilter.core.clock import SECOND
+from streamfilter.core.errors import some
 from streamfilter.core.settings import WARM_UP_ROWS
 from streamfilter.core.trades import Trade
 from streamfilter.daemon.config import Upkeep
@@ -24,6 +26,7 @@ from streamfilter.engine.engine import Engine
 from streamfilter.feeds.tasks import Pace
 from streamfilter.market.tape import STREAMS
 from streamfilter.models.parameters import FACTORS
+from streamfilter.monitor.subject import in_parts
 from streamfilter.storage.journal.entries import Fit
 from streamfilter.storage.journal.folder import StateFolder
 from streamfilter.storage.journal.player import parameters_in
@@ -57,30 +60,29 @@ class Refits:
 
     async def warm_up(self) -> None:
         """The fits that the engine asks for."""
-        pause = _FIRST_RETRY
+        backoff = Backoff(_FIRST_RETRY, _LONGEST_RETRY)
         try:
             while True:
                 await self._woken.wait()
                 await self._market.settled()
                 self._woken.clear()
                 if await self._fit_wanted():
-                    pause = _FIRST_RETRY
+                    backoff.reset()
                 else:
-                    await asyncio.sleep(pause)
-                    pause = min(2 * pause, _LONGEST_RETRY)
+                    await asyncio.sleep(backoff.pause())
                 self._look()
         finally:
             await self._worker.close()
 
     async def periodically(self) -> None:
-        last = self._market.player.last_refit or time.time_ns()
+        last = self._market.player.last_refit or live_clock.time_ns()
         while self._folder:
             await asyncio.sleep(0.5)
-            if self.upkeep.refit_every and abs(time.time_ns() - last) >= self.upkeep.refit_every:
-                symbols, job = list(self.symbols), partial(from_journal, self._folder, self.upkeep.refit_window)
-                for start in range(0, len(symbols), _SYMBOLS_AT_ONCE):
-                    await self._attempt("refit", self._keys(symbols[start : start + _SYMBOLS_AT_ONCE]), job)
-                last = time.time_ns()
+            if self.upkeep.refit_every and abs(live_clock.time_ns() - last) >= self.upkeep.refit_every:
+                job = partial(from_journal, self._folder, live_clock.time_ns() - self.upkeep.refit_window)
+                for symbols in in_parts(list(self.symbols), _SYMBOLS_AT_ONCE):
+                    await self._attempt("refit", self._keys(symbols), job)
+                last = live_clock.time_ns()
 
     def cold(self, symbol: str) -> list[Key]:
         return [key for key in self._keys([symbol]) if not self._engine.parameters_of(*key)]
@@ -159,7 +161,9 @@ class Refits:
                 version = player.version + 1
             tree = msgspec.to_builtins(verdict.parameters)
             change = (version, tick, tree, is_last) if tree else (0, tick, None, False)
-            self._market.commit([Fit(time.time_ns(), cause, key[0], key[1], verdict.outcome, verdict.gain, *change)])
+            self._market.commit(
+                [Fit(live_clock.time_ns(), cause, key[0], key[1], verdict.outcome, verdict.gain, *change)]
+            )
             self._outcomes[verdict.outcome] += cause != "rollback"
             done.setdefault(verdict.outcome, []).append(key)
             await pace.breathe()
@@ -178,5 +182,4 @@ class Refits:
 
 
 def _some(keys: Sequence[Key]) -> str:
-    names = [" ".join(key).strip() for key in keys]
-    return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
+    return some([" ".join(key).strip() for key in keys])

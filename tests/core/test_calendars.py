@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from helpers import cli_json, feed, observed, read_rows, refusal
-from live_rig import Daemon, Venue, eventually, frame, in_background
+from live_rig import DaemonThread, Venue, frame, in_background
 from streamfilter.core import exchanges
 from streamfilter.core.calendar import NEW_YORK_EXTENDED, NEW_YORK_STOCKS, Calendar
 from streamfilter.core.clock import HOUR, MINUTE, SECOND, iso
@@ -132,13 +132,13 @@ def test_no_observation_spans_lunch(tmp_path):
 def test_the_daemon_closes_early_on_a_half_day():
     venue, close = Venue(), at("2024-07-03T13:00", NEW_YORK) // 10**6
     options = "--symbols", "BTCUSDT", "--url", venue.url, "--calendar", "NYSE"
-    with in_background(venue.server), Daemon("run", *options) as daemon:
+    with in_background(venue.server), DaemonThread(*options) as daemon:
         connection = venue.accept()
         for number, milliseconds in enumerate((-300, -200, -100, 0, 60_000)):
             connection.send(frame(number, close + milliseconds))
         state = daemon.wait_for_trades(5)
         assert (state["trades"], state["dropped"]) == (3, {"off_session": 2})
-        eventually(lambda: daemon.state()["symbols"]["BTCUSDT"]["intensity"] == 0)
+        daemon.skip_until(lambda: daemon.state()["symbols"]["BTCUSDT"]["intensity"] == 0)
 
 
 def test_the_clock_finds_no_silence_in_a_closed_market():

@@ -7,7 +7,7 @@ from signal import SIGHUP, SIGTERM
 import pytest
 
 from helpers import cli, refusal
-from live_rig import PATIENCE, THEN, Daemon, eventually, frame, socket_server
+from live_rig import PATIENCE, THEN, DaemonProcess, eventually, frame, socket_server
 from streamfilter.cli import live_commands
 from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.core.settings import Settings
@@ -112,7 +112,7 @@ def test_feeds_fail_apart_and_sighup_adds_and_removes_symbols_on_the_same_connec
 
     with socket_server() as (first, to_binance), socket_server() as (second, to_bybit):
         write(["A", "B"])
-        with Daemon("run", "--config", tmp_path / "c.toml") as daemon:
+        with DaemonProcess("run", "--config", tmp_path / "c.toml") as daemon:
             (binance, messages), (bybit, _) = (each.get(timeout=PATIENCE) for each in (to_binance, to_bybit))
             bybit.send(json.dumps({"data": [{"s": "A", "T": THEN, "p": "1", "v": "1", "i": "x"}]}))
             binance.send(frame(1, THEN, symbol="A"))

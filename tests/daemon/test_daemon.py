@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from helpers import COMMAND, cli_json, read_rows
-from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, frame, rest_server, run, run_process
+from live_rig import BTC, PATIENCE, THEN, DaemonProcess, eventually, frame, rest_server, run, run_process
 from streamfilter.core.clock import iso
 from streamfilter.engine.events.event import KINDS
 
@@ -28,7 +28,7 @@ def send_market(connection, size, mean_wait):
 
 
 def test_the_demo_shows_moving_figures_that_prometheus_accepts(prometheus_tools):
-    with Daemon("demo") as demo:
+    with DaemonProcess("demo") as demo:
         for name, labels in (
             ("intensity_per_second", {"stream": "durations"}),
             ("intensity_per_second", {"stream": "counts"}),
@@ -76,7 +76,7 @@ def test_intensity_falls_and_bins_close_while_a_symbol_is_silent(venue):
         readings = []
         for _ in range(5):
             readings.append(daemon.metric("intensity_per_second", stream="durations", **BTC))
-            time.sleep(1)
+            daemon.skip(1)
         assert readings == sorted(set(readings), reverse=True)
         assert readings[-1] < 25
         assert daemon.metric("silence_seconds", **BTC) > 5
@@ -95,7 +95,7 @@ def test_it_reconnects_and_an_outage_is_neither_silence_nor_a_duration(venue):
         connection.socket.shutdown(socket.SHUT_RDWR)
         eventually(lambda: daemon.get("/readyz")[0] == 503)
         before = daemon.state()["symbols"]
-        time.sleep(3.5)
+        daemon.skip(3.5)
         assert (daemon.state()["symbols"], daemon.get("/healthz")[0], daemon.metric("feed_connected")) == (
             before,
             200,
@@ -252,7 +252,8 @@ def test_events_are_counted_listed_and_logged_as_a_replay_has_them(venue, steady
         assert [daemon.metric("events_total", kind=kind, **BTC) for kind in KINDS] == [0, 0, 0, 0]
         for number, stamp in enumerate(stamps):
             connection.send(frame(number, stamp))
-        eventually(lambda: daemon.metric("events_total", kind="silence", **BTC))  # while no trade comes
+        daemon.wait_for_trades(len(stamps))
+        daemon.skip_until(lambda: daemon.metric("events_total", kind="silence", **BTC))  # while no trade comes
         listed = daemon.events()
         assert (listed["total"], [event["kind"] for event in listed["events"]]) == (2, ["burst", "silence"])
         last = daemon.metric("last_event_timestamp_seconds", kind="silence", **BTC)
@@ -276,6 +277,6 @@ def test_a_stalled_socket_raises_no_silence(venue, steady):
         send_market(stalled, 200, mean_wait=50)
         daemon.wait_for_trades(200)
         stalled.protocol.send_frame = lambda frame: None
-        eventually(lambda: daemon.metric("silence_seconds", **BTC) > 5)
+        daemon.skip_until(lambda: daemon.metric("silence_seconds", **BTC) > 5)
         assert daemon.events() == {"total": 0, "events": []}
         stalled.socket.shutdown(socket.SHUT_RDWR)

@@ -17,7 +17,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 
 from helpers import COMMAND, cli, cli_json, read_rows, refusal
-from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, frame, http_server, run, run_process
+from live_rig import BTC, PATIENCE, THEN, DaemonProcess, eventually, frame, http_server, run, run_process
 from streamfilter import SCD
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import iso
@@ -154,7 +154,7 @@ def test_while_the_disk_is_full_trades_wait_uncounted_and_then_overflow_visibly(
         daemon.process.stdin.flush()
 
     flags = "--feed", "stdin", "--symbols", "A", "--state", tmp_path / "state", "--refit-every", "never"
-    with Daemon("run", *flags, stdin=subprocess.PIPE) as daemon:
+    with DaemonProcess("run", *flags, stdin=subprocess.PIPE) as daemon:
         feed(range(100))
         daemon.wait_for_trades(100)
         allow(max(tmp_path.glob("state/journal/*.log")).stat().st_size + 20)  # part of the next record fits

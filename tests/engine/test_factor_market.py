@@ -5,7 +5,6 @@ import subprocess
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
-from signal import SIGTERM
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +16,7 @@ from hypothesis import strategies as st
 
 import streamfilter as sf
 from helpers import MIDNIGHT, cli, cli_json, feed, read_rows
-from live_rig import Daemon, Venue, eventually, frame, in_background
+from live_rig import DaemonThread, Venue, eventually, frame, in_background
 from streamfilter.core.clock import DAY, SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.core.trades import NO_ID, Trades
@@ -244,7 +243,7 @@ def test_real_stocks_share_a_market_factor(real_data, tmp_path):
 def test_the_daemon_shows_the_factors_and_waits_for_no_symbol_that_never_trades(tmp_path, prometheus_tools):
     venue, trades = Venue(), trades_of(counts()[:12])
     flags = "--symbols", ",".join(NAMES), "--params", stored(tmp_path / "p.json"), "--url", venue.url
-    with in_background(venue.server), Daemon("run", *flags) as daemon:
+    with in_background(venue.server), DaemonThread(*flags) as daemon:
         connection = venue.accept()
         for number, (code, time) in enumerate(zip(trades.symbol, trades.time, strict=True)):
             if code < 5:
@@ -264,16 +263,16 @@ def test_the_daemon_shows_the_factors_and_waits_for_no_symbol_that_never_trades(
             ["promtool", "check", "metrics"], input=daemon.get("/metrics")[1], capture_output=True, text=True
         )
         assert (check.returncode, check.stdout + check.stderr) == (0, "")
-        daemon.stop(SIGTERM)
+        daemon.stop()
 
 
 def test_the_daemon_learns_the_factor_model_in_the_background():
     venue, trades = Venue(), trades_of(counts()[:90])
     flags = "--symbols", ",".join(NAMES), "--bin", "10s", *SECTOR, "--url", venue.url
-    with in_background(venue.server), Daemon("run", *flags) as daemon:
+    with in_background(venue.server), DaemonThread(*flags) as daemon:
         connection = venue.accept()
         for number, (code, time) in enumerate(zip(trades.symbol, trades.time, strict=True)):
             connection.send(frame(number, time // 10**6, symbol=NAMES[code]))
         eventually(lambda: daemon.metric("warming_up", symbol="A", stream="counts") == 0)
         assert daemon.state()["symbols"]["A"]["streams"]["counts"]["model"]["level"] == pytest.approx(2.5, abs=0.5)
-        daemon.stop(SIGTERM)
+        daemon.stop()

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 from helpers import COMMAND, cli, cli_json, read_rows, refusal
-from live_rig import PATIENCE, THEN, Daemon, DaemonThread, eventually, frame
+from live_rig import PATIENCE, THEN, DaemonProcess, DaemonThread, eventually, frame
 from streamfilter.feeds.shard import Shard
 from streamfilter.storage.journal.entries import Faults, Fills, Position
 from streamfilter.storage.journal.records import read_log
@@ -100,7 +100,7 @@ def test_killing_daemons_and_the_broker_under_load_loses_and_doubles_no_trade(br
     def start(shard):
         flags = "--shard", f"{shard}/2", "--state", tmp_path / str(shard), "--checkpoint-every", "2s"
         return stack.enter_context(
-            daemon_of(broker, *flags, "--refit-every", "never", "--tick", 1, start=partial(Daemon, "run"))
+            daemon_of(broker, *flags, "--refit-every", "never", "--tick", 1, start=partial(DaemonProcess, "run"))
         )
 
     def goes_on(daemon):

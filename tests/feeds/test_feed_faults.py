@@ -13,7 +13,7 @@ from signal import SIGTERM
 import numpy as np
 import pytest
 
-from live_rig import BTC, THEN, Daemon, eventually, frame, http_server, run, run_process
+from live_rig import BTC, THEN, DaemonProcess, eventually, frame, http_server, run, run_process
 from streamfilter.core.clock import DAY, HOUR, SECOND
 from streamfilter.feeds.stamps import StampCheck
 from streamfilter.feeds.tasks import together
@@ -35,7 +35,7 @@ def test_placeholders_reach_neither_the_model_nor_the_log_and_a_late_first_trade
         for number in range(2000):
             connection.send(frame(number, THEN + number, price=0).replace('"0.5"', '"0"'))
         daemon.wait_for_trades(2000)
-        time.sleep(0.6)  # the clock runs before there is any observation
+        daemon.skip(0.6)  # the clock runs before there is any observation
         for number in range(2000, 2020):
             connection.send(frame(number, THEN + 30 * number))
         state = daemon.wait_for_trades(2020)
@@ -78,7 +78,7 @@ def test_a_tick_of_one_256th_is_kept_as_it_is_until_the_venue_changes_it(venue):
 
 def test_a_feed_that_outruns_the_daemon_shows_as_overloaded_and_loses_nothing():
     chunk = "".join(json.dumps({"time": THEN, "symbol": "A", "price": 1, "size": 1}) + "\n" for _ in range(20_000))
-    with Daemon("run", "--feed", "stdin", "--symbols", "A", stdin=subprocess.PIPE) as daemon:
+    with DaemonProcess("run", "--feed", "stdin", "--symbols", "A", stdin=subprocess.PIPE) as daemon:
 
         def flood():
             while not enough.is_set():

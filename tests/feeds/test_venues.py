@@ -3,7 +3,6 @@ from their documentation; the others are recordings."""
 
 import json
 import subprocess
-import time
 from collections import Counter
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -15,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import cli
-from live_rig import PATIENCE, Daemon, DaemonThread, eventually, frame, http_server, socket_server
+from live_rig import PATIENCE, DaemonProcess, DaemonThread, eventually, frame, http_server, socket_server
 from streamfilter.core import plugins
 from streamfilter.core.errors import InputError
 from streamfilter.feeds.venue import MalformedFrame, Refusal
@@ -198,7 +197,7 @@ def test_the_trades_of_a_forced_disconnect_are_fetched_and_retry_after_is_kept()
     (symbol, frame_of, routes), knocks = FILLERS["binance"], []
 
     def admit(connection, request):
-        knocks.append(time.monotonic())
+        knocks.append(daemon.clock() if knocks else None)  # the first comes as it starts
         if len(knocks) == 2:
             response = connection.respond(HTTPStatus.TOO_MANY_REQUESTS, "")
             response.headers["Retry-After"] = "3"
@@ -213,8 +212,9 @@ def test_the_trades_of_a_forced_disconnect_are_fetched_and_retry_after_is_kept()
             connection, _ = connections.get(timeout=PATIENCE)
             for number in numbers:
                 connection.send(frame_of(number))
+            assert daemon.wait_for_trades(numbers.stop)["trades"] == numbers.stop
             connection.send(json.dumps({"e": "serverShutdown"}))
-        assert daemon.wait_for_trades(70)["trades"] == 70
+            daemon.skip_until(lambda: not connections.empty())
     assert knocks[2] - knocks[1] >= 3
 
 
@@ -386,7 +386,7 @@ def test_bybit_pages_through_its_list_and_names_what_is_not_there():
 def test_json_lines_on_stdin():
     times = [iso(THEN), THEN / 1000 + 0.5, THEN + 1000, (THEN + 1500) * 1000, (THEN + 2000) * 10**6]
     lines = [json.dumps({"time": each, "symbol": "a b", "price": "5", "size": 1}) for each in times]
-    with Daemon("run", "--feed", "stdin", "--symbols", "a b", stdin=subprocess.PIPE) as daemon:
+    with DaemonProcess("run", "--feed", "stdin", "--symbols", "a b", stdin=subprocess.PIPE) as daemon:
         daemon.process.stdin.write("\ufeff" + "\r\n".join([*lines[:2], "", "{", "x" * 300_000, *lines[2:]]))
         daemon.process.stdin.close()
         daemon.process.stdin = None

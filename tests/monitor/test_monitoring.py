@@ -17,7 +17,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import build_dashboards
 from helpers import COMMAND, REPLAY_DATA, cli, cli_json, read_rows
-from live_rig import BTC, PATIENCE, THEN, Daemon, eventually, fetch, frame, prometheus, run, scraping
+from live_rig import BTC, PATIENCE, THEN, DaemonProcess, eventually, fetch, frame, prometheus, run, scraping
 from streamfilter.monitor.subject import band
 
 DEPLOY, CSV = Path(__file__).parents[2] / "deploy", REPLAY_DATA / "two_symbols.csv"
@@ -88,7 +88,7 @@ def test_a_program_that_does_not_read_loses_rows_is_told_and_delays_nothing():
     odd = 'a"\\b inf'
     lines = "".join(json.dumps({"time": THEN + n, "symbol": odd, "price": 1, "size": 1}) + "\n" for n in range(150_000))
     with (
-        Daemon("run", "--feed", "stdin", "--symbols", odd, stdin=subprocess.PIPE) as daemon,
+        DaemonProcess("run", "--feed", "stdin", "--symbols", odd, stdin=subprocess.PIPE) as daemon,
         urllib.request.urlopen(f"{daemon.url}/api/rows?stream=durations", timeout=PATIENCE) as stream,
     ):
         daemon.process.stdin.write(lines)
@@ -137,7 +137,7 @@ def test_a_calm_market_fires_no_alert_a_burst_fires_its_own_and_every_panel_has_
 
     rng, number = np.random.default_rng(0), 0
     with (
-        Daemon("demo", "--method", "particle", "--particles", 64, "--sector", "a=SIM01,SIM02") as demo,
+        DaemonProcess("demo", "--method", "particle", "--particles", 64, "--sector", "a=SIM01,SIM02") as demo,
         run(venue, *steady, "--state", tmp_path / "state") as daemon,
         prometheus(tmp_path, scraping(daemon, demo, rules=[RULES])) as query,
     ):

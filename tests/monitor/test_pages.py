@@ -12,7 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import streamfilter as sf
 from helpers import REPLAY_DATA, cli, cli_json, read_rows, refusal
-from live_rig import PATIENCE, THEN, Daemon
+from live_rig import PATIENCE, THEN, DaemonProcess
 from streamfilter.monitor.report import report_of
 
 HOSTILE = "</script><script>alert(1)</script>"
@@ -55,7 +55,7 @@ def test_the_live_page_with_500_symbols(opened):
         daemon.process.stdin.flush()
 
     symbols = ",".join([HOSTILE, *(f"S{n}" for n in range(499))])
-    with Daemon("run", "--feed", "stdin", "--symbols", symbols, "--tick", 1, stdin=subprocess.PIPE) as daemon:
+    with DaemonProcess("run", "--feed", "stdin", "--symbols", symbols, "--tick", 1, stdin=subprocess.PIPE) as daemon:
         trade(HOSTILE, range(30))
         trade("S7", range(10))
         with opened(daemon.url) as page:
