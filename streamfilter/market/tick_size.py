@@ -14,7 +14,7 @@ from streamfilter.kernels.jit import kernel
 _CANDIDATES = np.unique(
     [float(f"{digits}e{power}") for power in range(-40, 30) for digits in (1, 2, 2.5, 5)]
     + [2.0**-power for power in range(1, 11)]
-)[::-1]
+)[::-1].copy()
 _IS_POWER_OF_TEN = np.array([f"{tick:e}".startswith("1.000000") for tick in _CANDIDATES])
 _ENOUGH_MOVES = 30
 _SHARE_OF_TRADES, _SHARE_OF_MOVES = 0.8, 0.15
