@@ -64,7 +64,7 @@ def kept_trades(name):
 def replayed(time, price, settings, calendar):
     engine = Engine.of(settings)
     trades = Trades.of_one("X", time, price, np.ones(len(time)), calendar)
-    records = np.concatenate([rows.records for rows in engine.run([trades])])
+    records = np.concatenate([rows.real().records for rows in engine.run([trades])])
 
     def column(stream, name):
         return records[name][records["stream"] == STREAMS.index(stream)]

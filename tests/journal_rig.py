@@ -40,7 +40,7 @@ class Rows:
         self._parts = defaultdict(list)
 
     def add(self, found):
-        for row in (row for rows in found for row in rows.dicts(factors=bool(rows.parts))):
+        for row in (row for rows in found for row in rows.real().dicts(factors=bool(rows.parts))):
             symbol, stream = row.pop("symbol"), row.pop("stream")
             for name, value in row.items():
                 self._parts[symbol, stream, name].append(value)

@@ -129,7 +129,7 @@ class Engine:
         if not is_plain:
             time = frames.time_of(time, self.market.settings.timezone)
             return self.push({"time": [time], "symbol": [symbol], "price": [price], "size": [size], "id": [id]})
-        self._keep(self.feed(self._one))
+        self._keep(self.feed(self._one), not self.factors)
 
     def advance(self, time: int) -> None:
         """Time has reached this without another trade, in any symbol: bins close, and silences are raised."""
@@ -221,10 +221,10 @@ class Engine:
             )
         return engine
 
-    def _keep(self, found: Iterable[Rows]) -> None:
+    def _keep(self, found: Iterable[Rows], are_real: bool = False) -> None:
         backlog, held = self._backlog, self._backlog.held
         for rows in found:
-            backlog.add(rows)
+            backlog.add(rows if are_real else rows.real())
         for rows in self.release(self._now) if self.factors else ():
             backlog.add(rows)
         if backlog.held > backlog.most_rows:
@@ -252,8 +252,6 @@ class Engine:
             records = streams.filter(observations)
             if self.factors:
                 self.factors.add(observations[(observations["stream"] == COUNTS) & (records["stream"] < 0)])
-            if inputs is not self._one or self.factors:
-                records = records if (are_rows := records["stream"] >= 0).all() else records[are_rows]
             yield Rows(records, self.market.symbols)
         if streams.alarms:
             self._raise()

@@ -12,7 +12,7 @@ from streamfilter.engine.slots import Slots
 from streamfilter.engine.tally import add_up
 from streamfilter.filters.algorithms import MOST_EIS_WORDS, ONE_ROW_WORDS, run_one
 from streamfilter.kernels.blocks import array_at, copy_words
-from streamfilter.kernels.jit import kernel, routine, step
+from streamfilter.kernels.jit import kernel, monomorphic, routine, step
 from streamfilter.market.tape import DURATIONS, QUIET, TICKS
 
 SCRATCH_WORDS = 2 * MOST_EIS_WORDS + ONE_ROW_WORDS  # a filter before its row, one to ask what if, and a row
@@ -74,6 +74,7 @@ def _judge_wait(running: Any, block: int, evidence: Any, until: int, slot: int, 
     return 1
 
 
+@monomorphic
 @kernel
 def filter_rows(
     slots: Slots,

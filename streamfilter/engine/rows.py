@@ -52,15 +52,25 @@ def schema_of(stream: str, factors: bool, coded: bool = False) -> pa.Schema:
 
 
 @kernel
+def _find(records: np.ndarray, places: np.ndarray, counts: np.ndarray) -> None:
+    """By stream: the places of its rows, and how many each slot has, with the whole number last."""
+    for i in range(len(records)):
+        if records[i].stream >= 0:
+            own = counts[records[i].stream]
+            places[records[i].stream, own[-1]] = i
+            own[records[i].slot], own[-1] = own[records[i].slot] + 1, own[-1] + 1
+
+
+@kernel
 def _transpose(words: np.ndarray, chosen: np.ndarray, fields: np.ndarray, out: np.ndarray) -> None:
     for start in range(0, len(chosen), 64):  # so many rows stay in the cache while each field is copied
         for j in range(len(fields)):
             for i in range(start, min(start + 64, len(chosen))):
-                out[j, i] = words[chosen[i], fields[j]]
+                out[j, np.uint64(i)] = words[chosen[np.uint64(i)], fields[j]]
 
 
 class Rows(NamedTuple):
-    """In the order of the trades that revealed them, which batching does not change."""
+    """In the order of the trades that revealed them, which batching does not change. Some may not be `real`."""
 
     records: np.ndarray  # of ROW
     symbols: list[str]  # by slot
@@ -69,13 +79,23 @@ class Rows(NamedTuple):
     def only(self, chosen: Any) -> "Rows":
         return Rows(self.records[chosen], self.symbols, self.parts and {k: x[chosen] for k, x in self.parts.items()})
 
-    def table(self, stream: str, factors: bool, coded: bool = False) -> pa.Table:
-        chosen = np.flatnonzero(self.records["stream"] == STREAMS.index(stream))
+    def real(self) -> "Rows":
+        return self if (are_rows := self.records["stream"] >= 0).all() else self.only(are_rows)
+
+    def tables(self, factors: bool, coded: bool = False) -> list[pa.Table]:
+        """By stream."""
+        places = np.empty((len(STREAMS), len(self.records)), np.uint32)
+        _find(self.records, places, counts := np.zeros((len(STREAMS), len(self.symbols) + 1), np.int64))
+        found = zip(STREAMS, places, counts, strict=True)
+        return [self._table(stream, own[: count[-1]], count[:-1] > 0, factors, coded) for stream, own, count in found]
+
+    def _table(self, stream: str, chosen: np.ndarray, used: np.ndarray, factors: bool, coded: bool) -> pa.Table:
         fields = [0, *(1 + _NUMBERS.index(field) for field in FIELDS[stream].values()), 1 + len(_NUMBERS)]
         words = np.empty((len(fields), len(chosen)), np.int64)
-        _transpose(self.records.view(np.int64).reshape(-1, ROW.itemsize // 8), chosen, np.array(fields), words)
-        slots, warmup = words[-1].view(np.int16)[2::4].astype(np.int32), words[-1].view(bool)[7::8]
-        used = np.bincount(slots) > 0
+        _transpose(
+            self.records.view(np.int64).reshape(-1, ROW.itemsize // 8), chosen, np.array(fields, np.uint32), words
+        )
+        slots, warmup = words[-1].view(np.int16)[2::4], words[-1].view(bool)[7::8].copy()
         codes = pa.array((used.cumsum(dtype=np.int32) - 1).take(slots))
         names = pa.array([self.symbols[slot] for slot in np.flatnonzero(used).tolist()], pa.string())
         symbols = pa.DictionaryArray.from_arrays(codes, names, safe=False) if coded else names.take(codes)
@@ -121,8 +141,7 @@ class Tables(tuple[pa.Table, pa.Table, pa.Table]):
     @classmethod
     def _of(cls, rows: Iterable[Rows], events: Callable[[], list[Event]], factors: bool) -> Self:
         """The `events` are asked for after the last of the rows."""
-        parts = [[each.table(stream, factors) for stream in STREAMS] for each in rows]
-        parts = parts or [[Rows(np.empty(0, ROW), []).table(stream, factors) for stream in STREAMS]]
+        parts = [each.tables(factors) for each in rows] or [Rows(np.empty(0, ROW), []).tables(factors)]
         tables = cls(map(pa.concat_tables, zip(*parts, strict=True)))
         vars(tables).update(zip(STREAMS, tables, strict=True), events=events_table(events()))
         return tables

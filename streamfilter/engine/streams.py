@@ -15,13 +15,12 @@ from streamfilter.batch.warmup import STARTS, Job, Schedule
 from streamfilter.core.clock import SECOND
 from streamfilter.core.settings import WARM_UP_ROWS, Settings
 from streamfilter.core.snapshots import Tree, restore_arrays
-from streamfilter.engine import filtering
 from streamfilter.engine.events.evidence import ALARM, rules_of
+from streamfilter.engine.filtering import SCRATCH_WORDS, filter_rows, find_silent, score_rows
 from streamfilter.engine.rows import ROW
 from streamfilter.engine.slots import Slots
 from streamfilter.filters.online import Filter
 from streamfilter.kernels.blocks import aligned_words
-from streamfilter.kernels.jit import monomorphic
 from streamfilter.kernels.random import make_key
 from streamfilter.market.market import Market, grown
 from streamfilter.market.tape import COUNTS, STREAMS
@@ -30,7 +29,6 @@ from streamfilter.statespace.season import Season
 
 Key: TypeAlias = tuple[str, str]  # symbol, stream
 
-_filter_rows = monomorphic(filtering.filter_rows)
 _WORTH_THREADS = 4096  # observations
 _NEVER = 2**62  # rows
 
@@ -55,7 +53,7 @@ class _Room(threading.local):
     """For the kernel, in each thread."""
 
     def __init__(self) -> None:
-        self.alarms, (self.words, self.scratch) = np.empty(64, ALARM), aligned_words(filtering.SCRATCH_WORDS)
+        self.alarms, (self.words, self.scratch) = np.empty(64, ALARM), aligned_words(SCRATCH_WORDS)
 
 
 class Streams:
@@ -91,16 +89,16 @@ class Streams:
     def score(self, rows: np.ndarray) -> None:
         """Rows that another filter has made."""
         alarms = np.empty(2 * len(rows), ALARM)
-        self.alarms += alarms[: filtering.score_rows(self.slots, self._rules, rows, alarms)].tolist()
+        self.alarms += alarms[: score_rows(self.slots, self._rules, rows, alarms)].tolist()
 
     def find_silent(self, signals: np.ndarray, out: np.ndarray) -> None:
-        filtering.find_silent(self.make_room(), signals, self._room.scratch, out)
+        find_silent(self.make_room(), signals, self._room.scratch, out)
 
     def _run(self, observations: np.ndarray, order: np.ndarray, stop: int, rows: np.ndarray) -> None:
         """It changes nothing of other symbols than those in `order`."""
         done, alarms, scratch = 0, self._room.alarms, self._room.scratch
         while done < stop:
-            done, found = _filter_rows(self.slots, self._rules, observations, order, done, stop, rows, alarms, scratch)
+            done, found = filter_rows(self.slots, self._rules, observations, order, done, stop, rows, alarms, scratch)
             if found:
                 self.alarms.extend(alarms[:found].tolist())
             elif done < stop:

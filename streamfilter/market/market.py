@@ -15,14 +15,22 @@ from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
 from streamfilter.core.snapshots import Tree, restore_arrays
 from streamfilter.core.trades import REGULAR, Trade, Trades
-from streamfilter.kernels.jit import monomorphic
+from streamfilter.kernels.jit import kernel, monomorphic
 from streamfilter.market import observe, tick_size
 from streamfilter.market.clean import REMEMBERED_IDS
 from streamfilter.market.tape import END, INPUT, OBSERVATION, OUTAGE, REASONS, STREAMS, TAPE
 from streamfilter.models.parameters import Parameters
 
 MOST_SYMBOLS = 20_000
-_observe = monomorphic(observe.observe)
+
+
+@monomorphic
+@kernel
+def _fill_inputs(inputs: Any, times: Any, prices: Any, sizes: Any, ids: Any, slots: Any, kinds: Any) -> None:
+    for i in range(len(inputs)):
+        own = inputs[i]
+        own.time, own.price, own.size, own.id, own.slot = times[i], prices[i], sizes[i], ids[i], slots[i]
+        own.kind, own.kept = kinds[i], 0
 
 
 class Market:
@@ -77,10 +85,10 @@ class Market:
                 self.add(name, *terms)
         slots[present] = list(map(self.slots.__getitem__, names))
         self.count_dropped(trades.dropped)
-        inputs, kinds = np.empty(len(trades), INPUT), REGULAR if trades.kind is None else trades.kind
-        columns = trades.time, trades.price, trades.size, trades.id, slots.take(trades.symbol), kinds, 0
-        for name, column in zip(INPUT.names or (), columns, strict=True):
-            inputs[name] = column
+        kinds = np.full(len(trades), REGULAR, np.uint8) if trades.kind is None else trades.kind
+        columns = trades.time, trades.price, trades.size, trades.id, slots.take(trades.symbol), kinds
+        typed = map(np.ascontiguousarray, columns, ("i8", "f8", "f8", "i8", "i4", "u1"))
+        _fill_inputs(inputs := np.empty(len(trades), INPUT), *typed)
         return inputs
 
     def inputs_of_tuples(self, trades: Sequence[Trade]) -> np.ndarray:
@@ -113,7 +121,9 @@ class Market:
         if len(self._room) < (usual := min(2 * len(inputs) + 64, max(2**16, 48 * len(self.symbols)))):
             self._room = np.empty(usual, OBSERVATION)
         while True:
-            done, count, why = _observe(self.tapes, self._recent_ids, self._rules, inputs, done, self._room, count)
+            done, count, why = observe.observe(
+                self.tapes, self._recent_ids, self._rules, inputs, done, self._room, count
+            )
             if why == observe.NEXT_WINDOW:
                 slot, second = inputs["slot"].item(done), inputs["time"].item(done) // SECOND
                 self.tapes["window"][slot] = _window_at(self.calendars[slot], second * SECOND)

@@ -12,7 +12,7 @@ import numpy as np
 from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.core.trades import NO_ID
 from streamfilter.kernels.blocks import array_at
-from streamfilter.kernels.jit import kernel, routine, step
+from streamfilter.kernels.jit import kernel, monomorphic, routine, step
 from streamfilter.market.clean import KEPT, PAST_THE_WINDOW, screen
 from streamfilter.market.tape import CLOCK, COUNTS, DURATIONS, END, QUIET, TICKS
 from streamfilter.statespace.support import LARGEST
@@ -109,6 +109,7 @@ def _take_trade(tape: Any, rules: Rules, out: np.ndarray, count: int, trade: Any
     return count
 
 
+@monomorphic
 @kernel
 def observe(
     tapes: np.ndarray, recent_ids: np.ndarray, rules: Any, inputs: np.ndarray, start: int, out: np.ndarray, count: int

@@ -19,7 +19,7 @@ class RowLines(Backlog):
         """Of these symbols and streams, or of all. It takes rows while it is among the subject's `listeners`."""
         super().__init__(most_rows)
         self._subject, self._wanted = subject, symbols
-        self._is_wanted = np.array([stream in streams or not streams for stream in STREAMS])
+        self._is_wanted = np.array([stream in streams or not streams for stream in STREAMS] + [False])  # −1 is no row
 
     def offer(self, rows: Rows) -> None:
         chosen = self._is_wanted[rows.records["stream"]]

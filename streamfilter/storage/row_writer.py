@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from itertools import chain
+from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,6 @@ from streamfilter.market.tape import STREAMS
 
 MODELS_KEY = b"streamfilter.models"
 GROUP_ROWS = 100_000
-_FEW_VALUES = ("symbol", "resolution", "tick", "sector_name")
 
 
 def write_rows(folder: Path, found: Iterable[Rows], factors: bool, engine: Callable[[], Engine]) -> None:
@@ -30,27 +29,24 @@ def write_rows(folder: Path, found: Iterable[Rows], factors: bool, engine: Calla
             x: stack.enter_context(parquet_writer(file, x, factors)) for x, file in zip(STREAMS, files, strict=True)
         }
         waiting: dict[str, list[pa.Table]] = {stream: [] for stream in STREAMS}
-        for rows in chain(found, [None]):
-            for stream, tables in waiting.items():
-                if rows and len(table := rows.table(stream, factors, coded=True)):
-                    tables.append(table)
-                if sum(map(len, tables)) >= (GROUP_ROWS if rows else 1):
-                    writers[stream].write_table(pa.concat_tables(tables).unify_dictionaries())
-                    tables.clear()
+        for tables in chain((rows.tables(factors, coded=True) for rows in found), [[]]):
+            for (stream, own), table in zip_longest(waiting.items(), tables):
+                own += [table] if table else []
+                if sum(map(len, own)) >= (GROUP_ROWS if tables else 1):
+                    writers[stream].write_table(pa.concat_tables(own).unify_dictionaries())
+                    own.clear()
         write_events(events_file, engine().take_events(), engine().models())
 
 
 def parquet_writer(file: pa.NativeFile, stream: str, factors: bool) -> pq.ParquetWriter:
     """It takes symbols as a dictionary, and they are read back as text."""
     schema = schema_of(stream, factors, coded=True)
-    floats = [field.name for field in schema if field.type == pa.float64() and field.name not in _FEW_VALUES]
     writer = pq.ParquetWriter(
         file,
         schema,
-        compression="lz4",
-        use_dictionary=list(_FEW_VALUES),
-        # Of most floats only the sign and the exponent shrink, and only once they lie side by side.
-        column_encoding=dict.fromkeys(floats, "BYTE_STREAM_SPLIT") | {"time": "DELTA_BINARY_PACKED"},
+        compression="snappy",
+        use_dictionary=["symbol"],
+        column_encoding={"time": "DELTA_BINARY_PACKED"},
         write_statistics=["time", "symbol"],
         store_schema=False,
         write_batch_size=2**14,

@@ -19,7 +19,7 @@ from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.engine.engine import Engine
 from streamfilter.engine.events.event import KINDS, SHARES
-from streamfilter.engine.rows import ROW
+from streamfilter.engine.rows import ROW, Rows
 from streamfilter.engine.streams import Streams
 from streamfilter.market.simulation import SimulatedMarket
 from streamfilter.market.tape import CLOCK, COUNTS, STREAMS
@@ -78,7 +78,9 @@ def test_chance_raises_about_as_many_events_as_were_allowed(activity, false_alar
 def test_surprise_is_as_rare_as_it_says():
     market = SimulatedMarket(1, seed=0)
     lists = Engine.of(Settings(), market.truth(Settings())).run(market.batches(300_000))
-    surprises = np.concatenate([records["surprise"][records["stream"] != COUNTS] for records, *_ in lists])
+    surprises = np.concatenate(
+        [records["surprise"][records["stream"] != COUNTS] for records, *_ in map(Rows.real, lists)]
+    )
     for level in (1, 2, 3, 4):
         assert stats.binomtest(int((surprises >= level).sum()), len(surprises), 10.0**-level).pvalue > 0.001
 

@@ -138,7 +138,7 @@ def counted(batches, live=False):
         if live
         else [x for batch in batches for x in feed(engine, batch)] + list(engine.run([]))
     )
-    return pa.concat_tables(rows.table("counts", factors=True) for rows in found)
+    return pa.concat_tables(rows.tables(factors=True)[2] for rows in found)
 
 
 @cache

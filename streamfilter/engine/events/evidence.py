@@ -88,35 +88,33 @@ def _horizon(state: Any, rules: Any) -> int:
 
 @step
 def _power_ratios(log_tail: float) -> tuple[float, ...]:
-    a, b, c, d = _POWERS
-    return (
-        a * exp((a - 1) * log_tail),
-        b * exp((b - 1) * log_tail),
-        c * exp((c - 1) * log_tail),
-        d * exp((d - 1) * log_tail),
-    )
-
-
-@step
-def _hurried(extra: float, wait: float, resolution: float, inverse_hazard: float) -> float:
-    """The ratio for Poisson trades at the rate `extra` on top of the model's. Where the model itself expects a trade
-    at once, as within a sweep, its hazard is high and a short wait is no evidence."""
-    if not resolution:
-        return exp(-extra * wait) * (1.0 + extra * inverse_hazard)
-    spared = exp(-extra * resolution)
-    return exp(-extra * max(wait - resolution, 0.0)) * (spared + (1.0 - spared) * inverse_hazard)
+    """Of `_POWERS`, which are a fifth apart."""
+    tenth = exp(-0.1 * log_tail)
+    fifth = tenth * tenth
+    first = tenth * fifth
+    return _POWERS[0] * first, _POWERS[1] * first * fifth, _POWERS[2] * first * fifth**2, _POWERS[3] * first * fifth**3
 
 
 @step
 def _burst_ratios(rate: float, wait: float, resolution: float, pit: float, likelihood: float) -> tuple[float, ...]:
+    """For Poisson trades at `_EXTRA_RATES` on top of the model's. Where the model itself expects a trade at once, as
+    within a sweep, its hazard is high and a short wait is no evidence."""
     # Half the value's own probability makes this P(duration ≥ wait), on average over the PIT's draw.
     inverse_hazard = (1.0 - pit) / likelihood + (0.5 if resolution else 0.0)
-    a, b, c, d = _EXTRA_RATES
+    # The chances of no extra trade before the last step of the clock, and within it. Thrice the rate cubes them.
+    a, p = exp(-rate * max(wait - resolution, 0.0)), exp(-rate * resolution)
+    b, q = a * a * a, p * p * p
+    c, r = b * b * b, q * q * q
+    d, s = c * c * c, r * r * r
+    if not resolution:
+        more = rate * inverse_hazard
+        return a * (1.0 + more), b * (1.0 + 3.0 * more), c * (1.0 + 9.0 * more), d * (1.0 + 27.0 * more)
+    less = 1.0 - inverse_hazard
     return (
-        _hurried(a * rate, wait, resolution, inverse_hazard),
-        _hurried(b * rate, wait, resolution, inverse_hazard),
-        _hurried(c * rate, wait, resolution, inverse_hazard),
-        _hurried(d * rate, wait, resolution, inverse_hazard),
+        a * (inverse_hazard + p * less),
+        b * (inverse_hazard + q * less),
+        c * (inverse_hazard + r * less),
+        d * (inverse_hazard + s * less),
     )
 
 

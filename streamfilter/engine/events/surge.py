@@ -13,6 +13,7 @@ from streamfilter.core.clock import SECOND
 from streamfilter.engine.events.event import LEAST_ODDS
 from streamfilter.kernels.elementary import exp, log
 from streamfilter.kernels.jit import step
+from streamfilter.kernels.lanes import single
 
 _SPANS = 3
 _WAIT_SPANS, _CHANGE_SPANS = (8.0, 32.0, 128.0), (6.0, 18.0, 54.0)
@@ -45,7 +46,7 @@ SURGE = np.dtype(
 @step
 def _measure(state: Any, durations: bool, value: float, offset: float) -> tuple[float, float]:
     """How long the row took and what it adds to the level."""
-    size = value * exp(-offset) if durations else abs(value) * exp(-0.5 * offset)
+    size = abs(value) * exp(single(-offset if durations else -0.5 * offset))
     state.rows += 1
     relative = size / (state.usual + (1e-12 if durations else 1e-3))
     tamed = size if state.rows <= _OPENING else min(size, 50.0 * state.usual + (0.0 if durations else 1.0))
@@ -70,7 +71,7 @@ def follow(state: Any, durations: bool, value: float, offset: float, time: int, 
             state.level[j], state.mean[j], state.calm[j] = 1.0 - _FLOOR, 0.0, time
         share = 1.0 / (span + took)
         state.level[j] = (state.level[j] * span + amount) * share
-        excess = log(state.level[j] - 0.5 * amount * share + _FLOOR) - state.mean[j]
+        excess = log(single(state.level[j] - 0.5 * amount * share + _FLOOR)) - state.mean[j]
         spans = min(state.age, _SPREAD_MEMORY * span) * (0.5 / span)
         variance = (state.variance[j] * spans + _FIRST_VARIANCE * _FIRST_WEIGHT) / (spans + _FIRST_WEIGHT)
         square = max(excess, 0.0) ** 2

@@ -55,11 +55,9 @@ def replay_shard(plan: Plan, shard: int) -> Replayed:
             write_table(_rows_of(plan, stream, stretch, shard), pa.concat_tables(own))
 
     for rows in engine.run(batches()):
-        for column, stream in enumerate(STREAMS) if plan.options["writes"] else ():
+        for column, table in enumerate(rows.tables(bool(engine.factors), coded=True) if plan.options["writes"] else ()):
             if len(own := rows.records["trade"][rows.records["stream"] == column]):
-                tables[stream].append(
-                    rows.table(stream, bool(engine.factors), True).append_column("trade", [places[own]])
-                )
+                tables[STREAMS[column]].append(table.append_column("trade", [places[own]]))
     store()
     return Replayed(engine.summary(), engine.take_events(), engine.models())
 
