@@ -11,12 +11,13 @@ from streamfilter.engine.events.silence import GRAIN, deadline
 from streamfilter.engine.slots import Slots
 from streamfilter.engine.tally import add_up
 from streamfilter.filters.algorithms import MOST_EIS_WORDS, ONE_ROW_WORDS, run_one
-from streamfilter.kernels.blocks import array_at, copy_words
+from streamfilter.kernels.blocks import array_at, copy_words, prefetch
 from streamfilter.kernels.jit import kernel, monomorphic, routine, step
-from streamfilter.market.tape import DURATIONS, QUIET, TICKS
+from streamfilter.market.tape import DURATIONS, QUIET, STREAMS, TICKS
 
 SCRATCH_WORDS = 2 * MOST_EIS_WORDS + ONE_ROW_WORDS  # a filter before its row, one to ask what if, and a row
 _TWIN, _ROW = 8 * MOST_EIS_WORDS, 16 * MOST_EIS_WORDS
+_FIT_THE_CACHE = 64  # slots
 _MOST_ALARMS = 4  # of one row
 _SCREEN = 4.0  # a row's PIT may differ a little from the chance that dates a silence, as by a particle filter's noise
 
@@ -74,6 +75,25 @@ def _judge_wait(running: Any, block: int, evidence: Any, until: int, slot: int, 
     return 1
 
 
+@routine
+def _fetch(address: int, size: int) -> None:
+    for line in range(address, address + size + 63, 64):
+        prefetch(line)
+
+
+@step
+def _fetch_ahead(slots: Slots, soon: Any, later: Any) -> None:
+    """Thousands of symbols outgrow the processor's cache. A filter's address is itself in a slot, so that comes first."""
+    cell = later.slot * len(STREAMS) + max(later.stream, DURATIONS)
+    _fetch(slots.filters.ctypes.data + cell * slots.filters.itemsize, slots.filters.itemsize)
+    _fetch(slots.evidence.ctypes.data + cell * slots.evidence.itemsize, slots.evidence.itemsize)
+    _fetch(slots.surges.ctypes.data + cell * slots.surges.itemsize, slots.surges.itemsize)
+    _fetch(slots.tallies.ctypes.data + cell * slots.tallies.itemsize, slots.tallies.itemsize)
+    running = slots.filters[soon.slot, max(soon.stream, DURATIONS)]
+    _fetch(running.block, 8 * running.eis_words)
+    _fetch(running.history, 64)
+
+
 @monomorphic
 @kernel
 def filter_rows(
@@ -93,6 +113,8 @@ def filter_rows(
     """
     found = 0
     for n in range(start, stop):
+        if len(slots.filters) > _FIT_THE_CACHE and n + 2 < stop:
+            _fetch_ahead(slots, observations[order[n + 1]], observations[order[n + 2]])
         seen, row = observations[order[n]], rows[order[n]]
         stream, slot, is_quiet = max(seen.stream, DURATIONS), seen.slot, seen.stream == QUIET
         running, evidence = slots.filters[slot, stream], slots.evidence[slot, stream]

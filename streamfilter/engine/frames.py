@@ -44,20 +44,20 @@ def _decoded(text: bytes) -> dict[str, Calendar]:
 
 def trades_of(frame: Any, timezone: str | None) -> Trades:
     try:
+        if hasattr(frame, "iloc") and frame.columns.is_unique and set(_NEEDED) <= set(frame.columns):
+            frame = {name: frame[name] for name in (*_NEEDED, "id") if name in frame}  # ten times as fast as it all
         table = frame if isinstance(frame, pa.Table | pa.RecordBatch) else pa.table(frame)
-    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+    except (pa.ArrowException, AttributeError, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"trades must be a table, a DataFrame or a dict of arrays of one length: {error}") from None
     headings = table.column_names
     if wrong := [name for name in _NEEDED if headings.count(name) != 1]:
         raise InputError(f"trades need one column called {wrong[0]!r}, and these have: {', '.join(headings) or 'none'}")
-    time, symbol = _times(table["time"], timezone), _whole(table["symbol"], "symbol")
-    if not pa.types.is_dictionary(symbol.type):
-        symbol = _cast(symbol, "symbol", pa.string(), "text").dictionary_encode()
-    symbol = symbol.combine_chunks() if isinstance(symbol, pa.ChunkedArray) else symbol
-    used, codes = np.unique(symbol.indices.to_numpy(), return_inverse=True)
-    names = (
-        _whole(_cast(symbol.dictionary, "symbol", pa.string(), "text").take(used), "symbol").to_numpy(False).tolist()
-    )
+    time, symbol = _times(table["time"], timezone), table["symbol"]
+    if pa.types.is_dictionary(symbol.type):  # Arrow cannot decode one of polars' strings directly
+        symbol = _cast(symbol, "symbol", pa.dictionary(pa.int32(), pa.string()), "text")
+    symbol = _whole(_cast(symbol, "symbol", pa.string(), "text"), "symbol")
+    symbol = (symbol.combine_chunks() if isinstance(symbol, pa.ChunkedArray) else symbol).dictionary_encode()
+    names, codes = symbol.dictionary.to_numpy(zero_copy_only=False).tolist(), symbol.indices.to_numpy()
     if "" in names:
         raise InputError("a symbol is empty")
     price, size = (_numbers(table[name], name, pa.float64(), np.nan) for name in ("price", "size"))

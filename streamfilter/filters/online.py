@@ -96,11 +96,9 @@ class Filter:
     def _machine_code(self, with_eis: bool) -> tuple[int, int, int]:
         """The address of its code; and the size and the code of the EIS filter that its block begins with."""
         head, running = tree = self._block.tree
-        if not with_eis:
-            return code_of(tree).address, 0, 0
         size = size_of(eis := (head, as_eis(running)))
         assert size <= MOST_EIS_WORDS
-        return code_of(tree).address, size, code_of(eis).address
+        return code_of(tree).address, size, code_of(eis).address if with_eis else 0
 
     @property
     def _inner(self) -> Any:
