@@ -49,8 +49,8 @@ class SeasonTally:
     """Sums and counts, by day and cell, of a quantity whose mean is proportional to exp(offset)."""
 
     def __init__(self, calendar: Calendar, stream: str) -> None:
-        self._calendar, self._length = calendar, calendar.length / SECOND
-        self.edges, self._knots, self._rush = _layout(calendar, stream)
+        self._calendar, self._stream, self._length = calendar, stream, calendar.length / SECOND
+        self.edges, _, self._rush = _layout(calendar, stream)
         self._opens: deque[int] = deque(maxlen=_DAYS_KEPT)
         self._days: deque[np.ndarray] = deque(maxlen=_DAYS_KEPT)
 
@@ -85,43 +85,43 @@ class SeasonTally:
         """Only the usual rushes, if any, where the data show no more or do not cover the session."""
         sums, counts = np.moveaxis(np.array(self._days), 1, 0)
         day, cell = np.nonzero(counts)
-        starts, ends = self.edges[np.unique(cell)], self.edges[np.unique(cell) + 1]
-        hole = (np.append(starts, self._length) - np.append(0, ends)).max()
+        covered = np.flatnonzero(counts.any(0))
+        hole = (np.append(self.edges[covered], self._length) - np.append(0, self.edges[covered + 1])).max()
+        at_cells, at_knots = _bases(self._calendar, self._stream)
         if hole > _WIDEST_HOLE * self._length or len(cell) < 4 * _MOST_TERMS or not sums.any():
-            return Season(self._curve(self._rush))
+            return Season(_curve(at_knots, self._rush))
         # A tenth of an observation at the overall mean keeps a cell of zeros finite.
         logs = np.log((sums[day, cell] + 0.1 * sums.sum() / counts.sum()) / (counts[day, cell] + 0.1))
-        seen, levels = np.unique(day), day[:, None] == np.unique(day)
-        widths, rushes = np.diff(self.edges)[cell], len(self._rush)
-        basis, weights = self._basis(self.edges[cell] + widths / 2), (widths / widths.max()) ** 0.25
+        seen, widths, rushes = np.flatnonzero(counts.any(1)), np.diff(self.edges)[cell], len(self._rush)
+        levels, weights = day[:, None] == seen, (widths / widths.max()) ** 0.25
+        design, wanted = np.hstack((levels, at_cells[cell])) * weights[:, None], logs * weights
+        # The designs are nested, so they share their normal equations. The slight ridge is for days of one cell.
+        always = len(seen) + rushes
+        gram, moments = design.T @ design + 1e-10 * np.eye(design.shape[1]), design.T @ wanted
+        gram[len(seen) : always, len(seen) : always] += _RUSH_DOUBT**2 * np.eye(rushes)
+        moments[len(seen) : always] += _RUSH_DOUBT**2 * self._rush
 
-        def regress(terms: int) -> tuple[np.ndarray, np.ndarray]:
-            design = np.hstack((basis[:, : rushes + terms], levels)) * weights[:, None]
-            prior = _RUSH_DOUBT * np.eye(rushes, design.shape[1])
-            wanted = np.append(logs * weights, _RUSH_DOUBT * self._rush)
-            coefficients = np.linalg.lstsq(np.vstack((design, prior)), wanted)[0]
-            return coefficients, logs * weights - design @ coefficients
+        def regress(columns: int) -> tuple[np.ndarray, np.ndarray]:
+            coefficients = np.linalg.solve(gram[:columns, :columns], moments[:columns])
+            return coefficients, wanted - design[:, :columns] @ coefficients
 
-        fits = {terms: regress(terms) for terms in range(0, _MOST_TERMS + 1, 2)}
+        fits = {terms: regress(always + terms) for terms in range(0, _MOST_TERMS + 1, 2)}
         residuals = fits[_MOST_TERMS][1]
-        persistence = np.clip(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-12), 0.0, 0.95)
+        persistence = min(max(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-12), 0.0), 0.95)
         size = len(logs) * (1 - persistence) / (1 + persistence)
         best = min(fits, key=lambda k: size * math.log(np.mean(fits[k][1] ** 2) + 1e-12) + k * math.log(len(logs)))
-        shape, day_levels = np.split(fits[best][0], [rushes + best])
+        day_levels, shape = np.split(fits[best][0], [len(seen)])
         whole = levels.sum(0) > 0.5 * levels.sum(0).max()
-        return Season(self._curve(shape), self._weekdays(np.array(self._opens)[seen[whole]], day_levels[whole]))
-
-    def _curve(self, coefficients: np.ndarray) -> tuple[float, ...]:
-        curve = self._basis(self._knots)[:, : len(coefficients)] @ coefficients
-        curve -= self._basis(self._knots)[:, : len(self._rush)].mean(0) @ coefficients[: len(self._rush)]
-        return tuple(curve.clip(-10, 10).round(4).tolist()) if coefficients.any() else ()
+        return Season(_curve(at_knots, shape), self._weekdays(np.array(self._opens)[seen[whole]], day_levels[whole]))
 
     def _weekdays(self, opens: np.ndarray, levels: np.ndarray) -> tuple[float, ...]:
         """Each day is measured against the week around it. The means are shrunk by what chance would explain."""
+        if len(opens) < 10:
+            return ()
         weekday = np.array([self._calendar.weekday(day) for day in opens.tolist()])
         days = np.bincount(weekday, minlength=7)
         traded = int(np.count_nonzero(days))
-        if traded < 2 or len(opens) < 2 * max(traded, 5):
+        if traded < 2 or len(opens) < 2 * traded:
             return ()
         near = np.abs(opens[:, None] - opens) < 3.5 * DAY
         excess = levels - near @ levels / near.sum(1)
@@ -130,11 +130,22 @@ class SeasonTally:
         kept = 1 - 3 * noise * (traded - 1) / (days @ means**2 + 1e-12)
         return tuple((kept * means).clip(-10, 10).round(4).tolist()) if kept > 0 else ()
 
-    def _basis(self, phase: np.ndarray) -> np.ndarray:
-        """Any rushes; then Fourier terms round the clock, or Legendre polynomials for a session."""
-        share, times = phase / self._length, _RUSH_TIMES[: len(self._rush)]
-        rushes = np.exp(-(phase[:, None] - self._length * (times < 0)) / times)
-        if not self._calendar.continuous:
-            return np.hstack((rushes, np.polynomial.legendre.legvander(2 * share - 1, _MOST_TERMS)[:, 1:]))
-        angles = [2 * np.pi * harmonic * share for harmonic in range(1, _MOST_TERMS // 2 + 1)]
-        return np.column_stack([wave(angle) for angle in angles for wave in (np.cos, np.sin)])
+
+@lru_cache(maxsize=256)
+def _bases(calendar: Calendar, stream: str) -> list[np.ndarray]:
+    """At the cells' middles and at the knots: any rushes; then Fourier terms round the clock, or Legendre polynomials
+    for a session. At the knots the rushes have a mean of 0."""
+    (edges, knots, rush), length = _layout(calendar, stream), calendar.length / SECOND
+    phase, times = np.append(edges[:-1] + np.diff(edges) / 2, knots), _RUSH_TIMES[: len(rush)]
+    if calendar.continuous:
+        angles = [2 * np.pi * harmonic * phase / length for harmonic in range(1, _MOST_TERMS // 2 + 1)]
+        return np.split(np.column_stack([wave(x) for x in angles for wave in (np.cos, np.sin)]), [len(edges) - 1])
+    rushes = np.exp(-(phase[:, None] - length * (times < 0)) / times)
+    rushes[-len(knots) :] -= rushes[-len(knots) :].mean(0)
+    smooth = np.polynomial.legendre.legvander(2 * phase / length - 1, _MOST_TERMS)[:, 1:]
+    return np.split(np.hstack((rushes, smooth)), [len(edges) - 1])
+
+
+def _curve(basis: np.ndarray, coefficients: np.ndarray) -> tuple[float, ...]:
+    curve = basis[:, : len(coefficients)] @ coefficients
+    return tuple(curve.clip(-10, 10).round(4).tolist()) if coefficients.any() else ()
