@@ -10,7 +10,8 @@ from functools import cache, update_wrapper
 from types import FunctionType
 from typing import Any
 
-from numba.core import codegen, compiler, config, typed_passes, types, untyped_passes
+from numba.core import codegen, compiler, config, lowering, typed_passes, types, untyped_passes
+from numba.core.compiler_machinery import register_pass
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
@@ -134,12 +135,30 @@ def _extreme(beats: Any) -> Any:
 _BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt)}
 
 
+class _Lower(lowering.Lower):
+    def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
+        """numba's own types each operator anew, with and without its constants. Only a power gains by those."""
+        if operation in (operator.pow, operator.ipow):
+            return super().lower_binop(result, expression, operation)
+        typing, kinds = _typing(self.context.typing_context), self.fndesc.calltypes[expression].args
+        signature = typing.resolve_function_type(function := typing.resolve_value_type(operation), kinds, {})
+        values = list(map(self._cast_var, (expression.lhs, expression.rhs), signature.args))
+        value = self.context.get_function(function, signature)(self.builder, values)
+        return self.context.cast(self.builder, value, signature.return_type, result)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name, lowering_class = "streamfilter_lowering", _Lower
+
+
 class KernelCompiler(compiler.Compiler):
     _LIBRARY = _KernelLibrary
 
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0] not in _IDLE_PASSES]
+        swapped = {typed_passes.NativeLowering: _Lowering}
+        pipeline.passes = [(swapped.get(one, one), name) for one, name in pipeline.passes if one not in _IDLE_PASSES]
         pipeline.finalize()
         return [pipeline]
 
