@@ -17,7 +17,7 @@ from streamfilter.filters.quadrature import fine_parts, fine_points, regress, st
 from streamfilter.filters.rows import record
 from streamfilter.kernels.elementary import exp, log
 from streamfilter.kernels.jit import kernel, step
-from streamfilter.kernels.lanes import double, largest, load, single, total, where
+from streamfilter.kernels.lanes import at_least, double, largest, load, single, total, where
 from streamfilter.kernels.matrix import (
     add_to_last,
     cholesky,
@@ -39,6 +39,7 @@ from streamfilter.kernels.matrix import (
 )
 from streamfilter.kernels.random import Key
 from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
+from streamfilter.kernels.value import WIDTH
 from streamfilter.statespace.density import Density
 from streamfilter.statespace.process import Process, conditioned, over, signal_part
 
@@ -49,6 +50,7 @@ _TOLERANCE = (0.0, 0.25, 0.01)
 _STEP_MULTIPLES = np.array([0, 1e-6, 1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3, 0.6, 1, 1.5, 2, 4, 8, 16, 32])
 _SHARP = 0.5  # a posterior this much narrower than the prediction, in variance, makes the CDF a step in θ
 _MOST_FINE_PARTS = 256.0
+_NARROW = 0.5  # an sd of the prediction
 _LEAST_ROUGH, _TAIL = 1e-15, 1e-3  # a smaller likelihood, or a smaller tail of the CDF, is worked out in float64
 
 
@@ -94,14 +96,18 @@ def _weigh(heights: Lanes, u: Points, spread: Matrix) -> tuple[float, Lanes, Mat
 
 
 @traced
-def _weigh_prediction(likelihoods: Lanes, z: Points, weights: Lanes) -> tuple[bool, float, Lanes, Matrix, Matrix]:
+def _weigh_prediction(likelihoods: Lanes, root: Matrix) -> tuple[bool, float, Lanes, Matrix, Matrix]:
     """Whether the prediction's own points serve as the sampler's; the likelihood; and the rest as in `_weigh`."""
+    z, weights = standard_points(root)
     weights, z = weights.to(likelihoods.element) * likelihoods, matrix([axis.to(likelihoods.element) for axis in z])
     evidence = total(weights)
     mean = total(z * weights) * (1.0 / evidence)
     covariance = total(outer(z, z) * weights) * (1.0 / evidence) - outer(mean, mean)
     misfit = covariance - identity(covariance)
-    is_close = (evidence > _LEAST_ROUGH) & (inner(mean, mean) + 8.0 * inner(misfit, misfit) < 1.0)
+    # Under a wide prediction the density changes much between neighbouring points, so they must lie better.
+    width = at_least(inner(root, root) * _NARROW**-2, 1.0)
+    distance = (inner(mean, mean) + 8.0 * inner(misfit, misfit)) * (width * width)
+    is_close = (evidence > _LEAST_ROUGH) & (distance < 1.0)
     return is_close, evidence, double(weights) * (1.0 / evidence), mean, covariance
 
 
@@ -141,12 +147,20 @@ def assimilate(
     return u, _weigh(heights, u, spread)
 
 
+@traced
+def _mixed_moments(means: Lanes, variances: Lanes, weights: Lanes) -> tuple[float, float]:
+    """About a central point's mean, so that neither sum waits for the other."""
+    pivot = double(means.lane(WIDTH // 2 + 1))
+    distances = means - pivot
+    lead = total(weights * distances)
+    return pivot + lead, total(weights * (variances + distances * distances)) - lead * lead
+
+
 @step
 def predicted_moments(density: Density, centre: Matrix, root: Matrix) -> tuple[float, float]:
     z, weights = standard_points(centre)
     means, variances = density.moments(centre + root @ z)
-    mean = total(weights * means)
-    return mean, total(weights * (variances + (means - mean) * (means - mean)))
+    return _mixed_moments(means, variances, weights)
 
 
 @step
@@ -194,7 +208,7 @@ def run_eis(
         missing = math.isnan(ys[t])
         seen = density.prepare(1.0 if missing else ys[t])
         likelihoods, responsibilities, rough_below = density.rough(seen, centre + root @ z, prior_weights)
-        is_close, evidence, weights, u_mean, u_covariance = _weigh_prediction(likelihoods, z, prior_weights)
+        is_close, evidence, weights, u_mean, u_covariance = _weigh_prediction(likelihoods, root)
         y_mean, y_variance = predicted_moments(density, centre, root) if whole_rows else (0.0, 0.0)
         u, logscore, below = z, 0.0, 0.0
         if missing:

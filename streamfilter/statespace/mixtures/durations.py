@@ -45,10 +45,10 @@ class MixedWaits(NamedTuple):
         return 1.0 - sizes.tail(self.memory, self._scale(theta), n).mixed(weights * (1.0 / total(weights)))
 
     @traced
-    def rough(self, n: float, theta: Points, point_weights: Lanes) -> tuple[Lanes, Lanes, float]:
+    def rough(self, n: float, theta: Points, prior: Lanes) -> tuple[Lanes, Lanes, float]:
         scale, weights = self._scale(theta, single), row(self.memory, WEIGHTS)
-        masses, responsibilities, _, tails = sizes.rough(self.memory, scale, n, weights, point_weights)
-        below = where(n > 0.0, at_least(1.0 - total(single(weights) * tails), 1e-30), 0.0)  # only an exact 0 is trusted
+        masses, responsibilities, _, tails = sizes.rough(self.memory, scale, n, weights, prior)
+        below = where(n > 0.0, at_least(1.0 - tails.mean(weights, prior), 1e-30), 0.0)  # only a true 0 is 0
         return masses * (1.0 / self.resolution), responsibilities, below
 
     @traced

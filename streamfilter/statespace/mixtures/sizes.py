@@ -159,10 +159,16 @@ class Parts(NamedTuple):
     fixed: Lanes
     scaled: Sequence[Lanes]
 
+    def _scaled_sum(self, weights: Lanes) -> Lanes:
+        return reduce(add, (weights.lane(j) * part for j, part in enumerate(self.scaled)))
+
     def mixed(self, weights: Lanes) -> Lanes:
         weights = weights.to(self.scaled[0].element)
-        fixed = total(weights * self.fixed.to(weights.element))
-        return reduce(add, (weights.lane(j) * part for j, part in enumerate(self.scaled))) + fixed
+        return total(weights * self.fixed.to(weights.element)) + self._scaled_sum(weights)
+
+    def mean(self, weights: Lanes, prior: Lanes) -> float:
+        """Of `mixed` over the points, in float32 and with one sum across the lanes."""
+        return total(single(weights) * self.fixed + single(prior) * self._scaled_sum(single(weights)))
 
 
 def _uniform_only(figure: Lanes) -> Lanes:
@@ -198,13 +204,14 @@ def tail(memory: Any, scale: Scale, n: float) -> Parts:
     return Parts(_uniform_tail(memory, n), [beyond for _, beyond in scale.laws(n)])
 
 
-def rough(memory: Any, scale: Scale, n: float, weights: Lanes, point_weights: Lanes) -> tuple[Lanes, ...]:
-    """In float32: P(N = n) at each point; and by component over all points, responsibilities, P(N = n) and P(N ≥ n)."""
-    uniform, weights, over = _uniform_mass(memory, n, single), single(weights), single(point_weights)
+def rough(memory: Any, scale: Scale, n: float, weights: Lanes, prior: Lanes) -> tuple[Lanes, Lanes, Lanes, Parts]:
+    """In float32: P(N = n) at each point; by component, over points with `prior` weights, the responsibilities and
+    P(N = n); and P(N ≥ n)."""
+    uniform, weights = _uniform_mass(memory, n, single), single(weights)
     exactly, beyond = zip(*scale.laws(n), strict=True)
-    masses = totals([over * part for part in exactly]) + uniform
+    masses = totals([single(prior) * part for part in exactly]) + uniform
     responsibilities = double(weights * masses / total(weights * masses))
-    tails = totals([over * part for part in beyond]) + _uniform_tail(memory, n, single)
+    tails = Parts(_uniform_tail(memory, n, single), beyond)
     return Parts(uniform, exactly).mixed(weights), responsibilities, masses, tails
 
 

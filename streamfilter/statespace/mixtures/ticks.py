@@ -85,12 +85,11 @@ class MixedChanges(NamedTuple):
         return matrix((sqrt(squares.mixed(row(self.memory, learning.USUAL_WEIGHTS))).to(last(theta).element),))
 
     @traced
-    def rough(self, y: float, theta: Points, over: Lanes) -> tuple[Lanes, Lanes, float]:
-        memory, scale = self.memory, _scale(self.memory, theta, single)
-        likelihoods, responsibilities, masses, tails = sizes.rough(
-            memory, scale, absolute(y), _weights_towards(memory, y), over
-        )
-        outside = total(single(_weights_towards(memory, y - 0.5)) * where(y > 0.0, tails, tails - masses))
+    def rough(self, y: float, theta: Points, prior: Lanes) -> tuple[Lanes, Lanes, float]:
+        scale, weights = _scale(self.memory, theta, single), _weights_towards(self.memory, y)
+        likelihoods, responsibilities, masses, tails = sizes.rough(self.memory, scale, absolute(y), weights, prior)
+        further = tails._replace(fixed=tails.fixed - where(y > 0.0, 0.0, masses))
+        outside = further.mean(_weights_towards(self.memory, y - 0.5), prior)
         return likelihoods, responsibilities, at_least(where(y > 0.0, 1.0 - outside, outside), 1e-30)
 
     @traced
