@@ -80,7 +80,7 @@ class Fitter(NamedTuple):
             return Choice(failure=str(error))
 
     def _chosen(self, sample: Sample) -> Choice:
-        """A quick fit tries only the SCD, which is three times as fast as its rival. A short past can favour the plain
+        """A quick fit tries only the SCD, which is faster than its rival. A short past can favour the plain
         models of tick changes and counts too, and their thin tails then raise false alarms."""
         auto = self.models == "auto"
         eligible = auto and (_has_fine_clock(sample.values) if self.stream == "durations" else not self.quick)

@@ -15,8 +15,10 @@ import streamfilter as sf
 from streamfilter.filters.algorithms import _run
 from streamfilter.kernels import elementary, random
 from streamfilter.kernels.blocks import code_for
-from streamfilter.kernels.lanes import load, store
+from streamfilter.kernels.lanes import load, store, totals
+from streamfilter.kernels.pipeline import KernelCompiler
 from streamfilter.kernels.sorting import sort_lanes
+from streamfilter.kernels.trace import traced
 
 
 def on_lanes(function, xs):
@@ -51,6 +53,27 @@ def test_the_sorting_network_agrees_with_numpy_at_every_length_and_stays_inside_
         expected = np.concatenate([np.sort(values[:count]), values[count:]])
         sort(values[:count])
         np.testing.assert_array_equal(values, expected)
+
+
+def test_totals_gives_each_vectors_sum_a_lane():
+    @traced
+    def first_five(xs):
+        return totals([load(xs, 16 * i) for i in range(5)])
+
+    xs, out = np.random.default_rng(0).normal(size=(5, 16)), np.empty(16)
+    numba.njit(lambda xs, out: store(out, 0, first_five(xs)))(xs, out)
+    np.testing.assert_allclose(out, [*xs.sum(1), *[0] * 11], atol=1e-14)
+
+
+def arithmetic(x, y, n):
+    x += n // 3
+    return min(x, y), max(x, y), max(n, 2, y), min(n, 0), n % 4 + (n << 1), x**2, x / 4 < y
+
+
+@pytest.mark.parametrize("arguments", [(1.5, -2.0, 7), (np.nan, 1.0, -7), (1.0, np.nan, 0), (-np.inf, 9.0, 1)])
+def test_the_trimmed_compiler_computes_what_python_does(arguments):
+    compiled = numba.njit(arithmetic, pipeline_class=KernelCompiler, _nrt=False)
+    np.testing.assert_equal(compiled(*arguments), arithmetic(*arguments))
 
 
 def test_normal_cdf_agrees_with_scipy_far_into_the_tail():
