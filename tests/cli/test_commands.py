@@ -269,9 +269,8 @@ def test_a_fault_late_in_a_file_leaves_earlier_output_as_it_was(tmp_path, large_
 
 
 def test_a_terminated_replay_leaves_nothing(tmp_path, large_csv):
-    with subprocess.Popen(
-        [COMMAND, "replay", large_csv, "--method", "particle", "--out", tmp_path / "rows"]
-    ) as process:
+    command = [COMMAND, "replay", large_csv, "--method", "particle", "--particles", "256", "--out", tmp_path / "rows"]
+    with subprocess.Popen(command) as process:
         while process.poll() is None and not any(path.stat().st_size > 1000 for path in tmp_path.glob("rows/.*")):
             time.sleep(0.02)
         process.terminate()

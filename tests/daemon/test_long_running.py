@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 import pytest
 from websockets.exceptions import ConnectionClosed
 
-from helpers import COMMAND, cli, cli_json, read_rows, refusal
-from live_rig import BTC, PATIENCE, THEN, DaemonProcess, eventually, frame, http_server, run, run_process
+from helpers import cli, cli_json, read_rows, refusal
+from live_rig import BTC, THEN, DaemonProcess, eventually, frame, http_server, run, run_process
 from streamfilter import SCD
 from streamfilter.core.calendar import Calendar
 from streamfilter.core.clock import iso
@@ -124,21 +124,15 @@ def test_a_restart_reports_damage_and_fetches_the_trades_that_it_missed(venue, t
         with max(state.glob("journal/*.log")).open("ab") as log:
             log.write(b"\xf5SFJ\x40\x00")
         (checkpoint := max(state.glob("checkpoints/*.checkpoint"))).write_bytes(checkpoint.read_bytes()[:-1])
-        with run_process(venue, "--state", state, "--rest-url", rest) as daemon:
+        with run(venue, "--state", state, "--rest-url", rest) as daemon:
             found = [daemon.metric(name) for name in ("journal_torn_tails_total", "damaged_checkpoints_total")]
             assert (found, daemon.metric("trades_total", **BTC)) == ([1, 1], 200)
-            second = subprocess.run(
-                [COMMAND, "run", "--symbols", "A", "--url", venue.url, "--state", state],
-                capture_output=True,
-                text=True,
-                timeout=PATIENCE,
-            )
-            assert (second.returncode, "another daemon is using" in second.stderr) == (2, True)
+            assert "another daemon is using" in refusal("run", "--symbols", "A", "--url", venue.url, "--state", state)
             send(venue.accept(), range(450, 460))
             assert daemon.wait_for_trades(460)["trades"] == 460
-            assert "fails its checksum" in daemon.stop(SIGTERM)
-    with run_process(venue, "--state", state, "--bin", "5s") as daemon:
-        assert (daemon.process.wait(PATIENCE), "built with --bin 1m" in daemon.process.stderr.read()) == (2, True)
+            assert "fails its checksum" in daemon.stop()
+    with run(venue, "--state", state, "--bin", "5s") as daemon:
+        assert "built with --bin 1m" in daemon.refusal()
 
 
 @on_linux

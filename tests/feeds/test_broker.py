@@ -98,7 +98,7 @@ def test_killing_daemons_and_the_broker_under_load_loses_and_doubles_no_trade(br
         pipe.close()
 
     def start(shard):
-        flags = "--shard", f"{shard}/2", "--state", tmp_path / str(shard), "--checkpoint-every", "2s"
+        flags = "--shard", f"{shard}/2", "--state", tmp_path / str(shard), "--checkpoint-every", ("2s", "1h")[shard - 1]
         return stack.enter_context(
             daemon_of(broker, *flags, "--refit-every", "never", "--tick", 1, start=partial(DaemonProcess, "run"))
         )
