@@ -69,7 +69,7 @@ def test_fit_recovers_the_truth_and_replay_uses_it(tmp_path, form):
     cli(
         "simulate", "--symbols", 1, "--trades", 150_000 if form == "shared" else 8000, "--out", trades, "--truth", truth
     )
-    result = cli("fit", trades, "--out", fitted, "--skellam", form)
+    result = cli("fit", trades, "--out", fitted, "--skellam", form, "--jobs", 1)
     true, found = (load_parameters(path).symbols["SIM01"] for path in (truth, fitted))
     assert f"phi={found.durations.model.phi:.4g}" in result.stdout
     assert (found.tick, found.ticks.model.shared) == (0.01, form == "shared")
@@ -249,7 +249,7 @@ def test_an_invalid_parameter_file_names_the_fault(tmp_path, old, new, cause):
 @pytest.fixture(scope="module")
 def large_csv(tmp_path_factory):
     path = tmp_path_factory.mktemp("large") / "large.csv"
-    cli("simulate", "--symbols", 2, "--trades", 400_000, "--out", path)
+    cli("simulate", "--symbols", 2, "--trades", 400_000, "--out", path, "--truth", path.with_suffix(".json"))
     return path
 
 
@@ -261,9 +261,10 @@ def test_a_fault_late_in_a_file_leaves_earlier_output_as_it_was(tmp_path, large_
     with (tmp_path / "text.csv").open("a") as file:
         file.write("2030-01-01 00:00:00Z,SIM01,dear,1,1\n")
     for name, out, cause in (("cut.csv.gz", "old", "truncated"), ("text.csv", "new/rows", "line 400002: price 'dear'")):
-        done = subprocess.run([COMMAND, "replay", name, "--out", out], cwd=tmp_path, capture_output=True, text=True)
-        assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1), done.stderr
-        assert cause in done.stderr
+        message = refusal(
+            "replay", tmp_path / name, "--params", large_csv.with_suffix(".json"), "--out", tmp_path / out
+        )
+        assert (len(message.splitlines()), cause in message) == (1, True), message
     assert {path.name: path.read_bytes() for path in (tmp_path / "old").iterdir()} == before
     assert not (tmp_path / "new").exists()
 

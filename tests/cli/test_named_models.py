@@ -90,7 +90,7 @@ def test_eigen_factors_give_the_commands_their_sectors(tmp_path):
         "price": bins * 0 + 1.0,
     }
     pq.write_table(pa.table(trades | {"size": trades["price"]}).sort_by("time"), path := tmp_path / "trades.parquet")
-    options = path, "--model", "eigen-factors", "--bin", "1s", "--models", "adaptive"
+    options = path, "--model", "eigen-factors", "--bin", "1s", "--models", "adaptive", "--jobs", 1
     cli_json("fit", *options, "--out", tmp_path / "p.json")
     expected = ["sector 1"] * 3 + ["sector 2"] * 3
     assert list(load_parameters(tmp_path / "p.json").factors.model.sectors) == expected
