@@ -15,11 +15,29 @@ _CHUNK = 1000
 _PACKET_EVERY = 0.0003  # seconds
 
 
+class Connection(list[socket.socket]):
+    """A socket for each thousand symbols, as Binance asks."""
+
+    def sendall(self, parts: list[bytes]) -> None:
+        for each, part in zip(self, parts, strict=True):
+            each.sendall(part)
+
+    def close(self, *_: object) -> None:
+        for each in self:
+            each.close()
+
+    def __enter__(self) -> "Connection":
+        return self
+
+    __exit__ = close
+
+
 class LoadedVenue:
     """Symbols are equally busy. Each one's ids count from 0, and its trade of an id is always the same."""
 
-    def __init__(self, symbols: int) -> None:
+    def __init__(self, symbols: int, on_a_socket: int = 1000) -> None:
         self.names = [f"S{i}USDT" for i in range(symbols)]
+        self.groups = [self.names[start : start + on_a_socket] for start in range(0, symbols, on_a_socket)]
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"ws://127.0.0.1:{self._listener.getsockname()[1]}"
         self.next_ids = [0] * symbols
@@ -29,8 +47,11 @@ class LoadedVenue:
         self._prices = (1000 + 0.01 * np.tile(rng.integers(-1, 2, 2**15), 2).cumsum() % 50).tolist()
         self._order = rng.integers(0, symbols, 2**16).tolist()
 
-    def accept(self, patience: float) -> socket.socket:
-        """Once the client has subscribed."""
+    def accept(self, patience: float) -> Connection:
+        """Once the client has subscribed, under the path of each group's number."""
+        return Connection(each for _, each in sorted(self._accept(patience) for _ in self.groups))
+
+    def _accept(self, patience: float) -> tuple[int, socket.socket]:
         self._listener.settimeout(patience)
         connection, protocol, events = self._listener.accept()[0], ServerProtocol(), []
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -43,28 +64,28 @@ class LoadedVenue:
                     protocol.send_response(protocol.accept(event))
                     connection.sendall(b"".join(protocol.data_to_send()))
                 events.append(event)
-        return connection
+        return int(events[0].path[1:] or 0), connection
 
     def time_of(self, number: int) -> int:
         turns, place = divmod(number, len(self._times))
         return _PAST + turns * self._period + self._times[place]
 
-    def _frames(self, start: int, count: int, now: int | None) -> bytes:
-        frames = []
+    def _frames(self, start: int, count: int, now: int | None) -> list[bytes]:
+        frames = [[] for _ in self.groups]
         for i in range(start, start + count):
             symbol = self._order[i & 0xFFFF]
             number, self.next_ids[symbol] = self.next_ids[symbol], self.next_ids[symbol] + 1
             stamp = self.time_of(number) if now is None else now - (start + count - i)
             text = _FRAME % (stamp, self.names[symbol].encode(), number, self._prices[number & 0xFFFF], stamp)
-            frames.append(
+            frames[symbol // len(self.groups[0])].append(
                 b"\x81" + (bytes((len(text),)) if len(text) < 126 else b"\x7e" + len(text).to_bytes(2)) + text
             )
-        return b"".join(frames)
+        return [b"".join(own) for own in frames]
 
-    def flood(self, trades: int) -> Iterator[bytes]:
+    def flood(self, trades: int) -> Iterator[list[bytes]]:
         return (self._frames(start, min(_CHUNK, trades - start), None) for start in range(0, trades, _CHUNK))
 
-    def paced(self, rate: float, stamped_now: bool) -> Iterator[bytes]:
+    def paced(self, rate: float, stamped_now: bool) -> Iterator[list[bytes]]:
         started, sent = time.monotonic(), 0
         while True:
             time.sleep(_PACKET_EVERY)
@@ -73,7 +94,7 @@ class LoadedVenue:
                 sent += due
 
 
-def send_in_background(connection: socket.socket, chunks: Iterator[bytes]) -> threading.Thread:
+def send_in_background(connection: Connection, chunks: Iterator[list[bytes]]) -> threading.Thread:
     def send() -> None:
         with suppress(OSError):
             for chunk in chunks:

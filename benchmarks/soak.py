@@ -28,7 +28,12 @@ PATIENCE = 300
 
 
 def start(venue: LoadedVenue, state: str, *flags: str) -> subprocess.Popen[str]:
-    feed = ["--symbols", ",".join(venue.names), "--url", venue.url, "--tick", "0.01", "--listen", "127.0.0.1:0"]
+    feeds = (
+        f'[[feed]]\nvenue = "binance"\nname = "{n}"\nurl = "{venue.url}/{n}"\nsymbols = {json.dumps(group)}\n'
+        for n, group in enumerate(venue.groups)
+    )
+    (config := Path(state, "config.toml")).write_text("".join(feeds))
+    feed = ["--config", str(config), "--tick", "0.01", "--listen", "127.0.0.1:0"]
     with open(Path(state, "log"), "a") as log:
         command = [COMMAND, "run", *feed, "--state", f"{state}/state", *flags]
         return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
@@ -102,7 +107,7 @@ async def _decode_only(url: str, frames: int) -> None:
 
 
 def speed(symbols: int, frames: int = 3_000_000) -> None:
-    venue = LoadedVenue(symbols)
+    venue = LoadedVenue(symbols, on_a_socket=symbols)
     code = f"import asyncio, soak; asyncio.run(soak._decode_only({venue.url!r}, {frames // 3}))"
     with subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parent, stdout=subprocess.PIPE) as peer:
         send_in_background(connection := venue.accept(PATIENCE), venue.flood(frames // 3))
@@ -112,11 +117,11 @@ def speed(symbols: int, frames: int = 3_000_000) -> None:
         before = daemon.cpu_seconds()
         send_in_background(connection, venue.flood(frames)).join()
         daemon.wait_for(frames)
-        own, all_in = frames / (daemon.cpu_seconds() - before)
+        (own, all_in), megabytes = frames / (daemon.cpu_seconds() - before), daemon.megabytes()
     print(
         f"{symbols} symbols: {own:,.0f} frames per CPU-second, {own / bare:.0%} of websockets + msgspec ({bare:,.0f});"
     )
-    print(f"  {all_in:,.0f} with the workers that fit, compact and checkpoint")
+    print(f"  {all_in:,.0f} with the workers that fit, compact and checkpoint; {megabytes:.0f} MB without them")
 
 
 def latency(symbols: int, rate: int = 10_000, seconds: int = 60) -> None:
