@@ -21,7 +21,7 @@ from streamfilter.monitor.state import symbol_state
 from streamfilter.monitor.subject import Subject, in_parts
 
 _OPEN_METRICS = "application/openmetrics-text"
-_PART = 2**18  # bytes
+_PART = 2**16  # bytes
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
 
 
@@ -45,6 +45,9 @@ async def state_of(subject: Subject) -> dict[str, Any]:
     for symbols in in_parts(subject.symbols()):
         for symbol, silence, is_up in zip(symbols, *(x.tolist() for x in subject.hearing(symbols)), strict=True):
             entries[symbol] = symbol_state(subject.engine, symbol, silence) | {"up": is_up}
+            entries[symbol]["streams"] = msgspec.Raw(
+                msgspec.json.encode(entries[symbol]["streams"])
+            )  # most of the work
             await pace.breathe()
     state = subject.health() | subject.engine.market.account(entries)
     if subject.engine.factors:
@@ -56,8 +59,7 @@ async def state_of(subject: Subject) -> dict[str, Any]:
 async def _exposition(subject: Subject, is_open_metrics: bool) -> AsyncIterator[bytes]:
     """In parts: for thousands of symbols the whole would be tens of megabytes."""
     pace, scrape = Pace(), Scrape(subject)
-    for symbols in in_parts(subject.symbols()):
-        scrape.add(symbols)
+    for _ in scrape.steps():
         await pace.breathe()
     for family in chain(health_families(subject.health()), scrape.families()):
         yield family.heading(is_open_metrics)

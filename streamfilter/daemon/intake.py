@@ -23,7 +23,7 @@ log = logging.getLogger("streamfilter")
 
 _GRACE = 2 * SECOND  # for trades on their way, before the clock closes a bin
 _SUSPICIOUSLY_MUTE = MINUTE
-_MARKS_AT_ONCE = 128
+_MARKS_AT_ONCE = 96
 
 
 class _Stopwatch:

@@ -25,7 +25,7 @@ class Streams:
         await self._subject.has_figures()
         while True:
             pace = Pace()
-            for symbols in in_parts(self._subject.symbols(), 48):
+            for symbols in in_parts(self._subject.symbols(), 64):
                 self._trace.look_at(symbols)
                 await pace.breathe()
             self._trace.close_point()

@@ -309,9 +309,9 @@ class Engine:
     def intensity(self, symbol: str, stream: str, now: int) -> float:
         """Of the durations or counts stream, per second, given that the symbol was silent up to `now`."""
         market, at = self.market, (self.market.slots[symbol], STREAMS.index(stream))
-        if not market.is_open(at[0], now):
-            return 0.0
-        time, *_, mean, sd, intensity, _, _, _, _, offset, _, _, _, _ = self._streams.slots.latest.item(at)
+        time, *_, mean, sd, intensity, _, _, _, _, offset, _, _, _, _ = self._streams.make_room().latest.item(at)
+        if not time or not market.is_open(at[0], now):
+            return 0.0 if time else math.nan
         silence, unit = (now - max(time, self._fields()[0][at[0]])) / SECOND, market.parameters.bin if at[1] else 1.0
         running = self._streams.by_key.get((symbol, stream))
         model: Any = running.filter.model if running else self.factors and self.factors.alone(symbol)

@@ -83,7 +83,7 @@ def _fetch(address: int, size: int) -> None:
 
 @step
 def _fetch_ahead(slots: Slots, soon: Any, later: Any) -> None:
-    """Thousands of symbols outgrow the processor's cache. A filter's address is itself in a slot, so that comes first."""
+    """Thousands of symbols outgrow the cache. A filter's address is itself in a slot, so that is fetched first."""
     cell = later.slot * len(STREAMS) + max(later.stream, DURATIONS)
     _fetch(slots.filters.ctypes.data + cell * slots.filters.itemsize, slots.filters.itemsize)
     _fetch(slots.evidence.ctypes.data + cell * slots.evidence.itemsize, slots.evidence.itemsize)

@@ -7,38 +7,45 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.filters.algorithms import block_of, code_of, start_filter
+from streamfilter.filters.algorithms import ONE_ROW_WORDS, block_of, code_of, run_one, start_filter
 from streamfilter.filters.rows import COLUMNS
+from streamfilter.kernels.blocks import array_at
+from streamfilter.kernels.jit import kernel, monomorphic
 from streamfilter.statespace.process import Process
 
 # The state may have jumped. Without this, a narrow state would deny a halt for as long as it lasted.
 _JUMP_CHANCE, _JUMP_SD = 1e-4, 2.0
-_LOGSCORE = COLUMNS.index("logscore")
-_STILL, _NO_STEP = Process.scalar(0.0, 1.0, 1.0), np.zeros(1, np.int64)
+_LOGSCORE, _COLUMNS = COLUMNS.index("logscore"), len(COLUMNS) + 1
+
+
+@monomorphic
+@kernel
+def _after_silence(
+    code: int, block: int, words: int, room: int, y: float, offset: float, mean: float, sd: float
+) -> float:
+    state, out = array_at(block, words, np.float64), array_at(room, _COLUMNS, np.float64)
+    log_odds, steady = math.log(_JUMP_CHANCE / (1 - _JUMP_CHANCE)), 0.0
+    for jumps in range(2):
+        state[-4], state[-1] = mean, sd * sd + jumps * _JUMP_SD**2  # the block ends with these, and their shapes
+        run_one(code, block, y, 0, offset, room)
+        log_odds, steady = log_odds + (2 * jumps - 1) * out[_LOGSCORE], steady if jumps else out[-1]
+    return steady + (out[-1] - steady) * (0.5 + 0.5 * math.tanh(0.5 * log_odds))  # the logistic, without overflow
 
 
 @lru_cache(maxsize=2**14)
-def _filter_of(kind: str, density: Any, process: Process, thread: int) -> tuple[Any, Any]:
-    return (block := block_of(start_filter("eis", density, process))), code_of(block.tree).function
+def _probe(model: Any, thread: int) -> tuple[Any, ...]:
+    """An EIS filter whose state stands still. It is kept, since making one costs a hundred times as much as its use."""
+    block, room = (
+        block_of(start_filter("eis", model._silent_density(), Process.scalar(0.0, 1.0, 1.0))),
+        np.empty(ONE_ROW_WORDS),
+    )
+    return (code_of(block.tree).address, block.address, len(block.words), room.ctypes.data), block, room
 
 
-def updated(density: Any, process: Process, mean: float, variance: float, *run: np.ndarray) -> tuple[float, float]:
-    """The last log score and intensity of an EIS filter that starts in this scalar state."""
-    block, code = _filter_of(type(density).__name__, density, process, threading.get_ident())
-    state, out = block.tree[1], np.empty((len(COLUMNS) + 1, len(run[0])))
-    state.mean[0], state.covariance[0, 0] = mean, variance
-    code(block.address, *run, out)
-    return out.item(_LOGSCORE, -1), out.item(-1)
-
-
-def intensity_after_silence(density: Any, y: float, exposure: float, mean: float, sd: float, offset: float) -> float:
+def intensity_after_silence(model: Any, y: float, exposure: float, mean: float, sd: float, offset: float) -> float:
     """One EIS update of a copy of the log scale, by an observation that says: nothing for this long."""
-    run = np.array([y], float), _NO_STEP, np.array([offset + math.log(exposure)])
-    steady_score, steady = updated(density, _STILL, mean, sd**2, *run)
-    jump_score, jumped = updated(density, _STILL, mean, sd**2 + _JUMP_SD**2, *run)
-    log_odds = jump_score - steady_score + math.log(_JUMP_CHANCE / (1 - _JUMP_CHANCE))
-    jump_share = 0.5 + 0.5 * math.tanh(0.5 * log_odds)  # the logistic, without overflow
-    return ((1 - jump_share) * steady + jump_share * jumped) / exposure
+    where = _probe(model, threading.get_ident())[0]
+    return _after_silence(*where, y, offset + math.log(exposure), mean, sd) / exposure
 
 
 def faded(intensity: float, silence: float, bin_width: float | None) -> float:

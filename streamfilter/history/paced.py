@@ -89,7 +89,7 @@ class Backfill:
 
     def scrape(self, paced: Paced) -> None:
         scrape = Scrape(paced)
-        scrape.add(paced.symbols())
+        deque(scrape.steps(), maxlen=0)
         for family in scrape.families():
             if family.name not in self._parts:
                 part = tempfile.TemporaryFile(dir=self._target.parent)  # noqa: SIM115

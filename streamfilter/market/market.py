@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from streamfilter.core.calendar import Calendar
-from streamfilter.core.clock import SECOND, iso
+from streamfilter.core.clock import MINUTE, SECOND, iso
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
 from streamfilter.core.snapshots import Tree, restore_arrays
@@ -174,8 +174,8 @@ class Market:
         return self._recent_ids.item(self.slots[symbol], (seen - 1) % REMEMBERED_IDS) if seen else None
 
     def is_open(self, slot: int, now: int) -> bool:
-        opening, close, continuous, *_ = self.tapes["window"].item(slot)
-        return continuous or opening <= now < close or _window_at(self.calendars[slot], now - now % SECOND)[0] <= now
+        calendar = self.calendars[slot]
+        return calendar.continuous or _window_at(calendar, now - now % MINUTE)[0] <= now
 
     def would_close(self, inputs: np.ndarray) -> np.ndarray:
         """Whether each of these clock signals would close a bin or the session."""

@@ -16,8 +16,8 @@ class Family(NamedTuple):
         name = f"streamfilter_{self.name}{'_total' * (self.kind == 'counter' and not is_open_metrics)}"
         return f"# HELP {name} {self.description}\n# TYPE {name} {self.kind}\n".encode()
 
-    def lines(self) -> bytes | bytearray:
-        name = f"streamfilter_{self.name}{'_total' * (self.kind == 'counter')}"
+    def lines(self, start: str = "") -> bytes | bytearray:
+        name = f"streamfilter_{self.name}{'_total' * (self.kind == 'counter')}{start}"
         text = "".join([f"{name}{rest} {float(value)!r}\n" for rest, value in self.samples])
         for ours, theirs in (
             (("nan", "NaN"), ("inf", "+Inf"), ("-inf", "-Inf")) if "nan\n" in text or "inf\n" in text else ()

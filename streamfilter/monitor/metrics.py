@@ -3,30 +3,32 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import compress, product, repeat
 from typing import Any
 
 import numpy as np
 
 from streamfilter.core.clock import SECOND
 from streamfilter.engine.events.event import KINDS
+from streamfilter.engine.rows import NO_PARTS
 from streamfilter.engine.tally import PIT_EDGES
 from streamfilter.filters.rows import PARTS
 from streamfilter.market.tape import COUNTS, REASONS, STREAMS
 from streamfilter.monitor.exposition import Family, counter, gauge, histogram, labelled, quoted
-from streamfilter.monitor.subject import Subject, band
+from streamfilter.monitor.subject import Subject, band, in_parts, intensities
 
 # Half of all samples, so they are written in one go: {0} is the labels, and then come the counts and the sum.
 _PIT = "".join(
     [f'streamfilter_pit_bucket{{{{le="{edge}",{{0}} {{{n}}}.0\n' for n, edge in enumerate((*PIT_EDGES, "+Inf"), 1)]
     + [f"streamfilter_pit_count{{{{{{0}} {{{len(PIT_EDGES) + 1}}}.0\n", "streamfilter_pit_sum{{{0} {total}\n"]
 )
-_PARTS = (
-    ("pearson_parts", "above", "positive"),
-    ("pearson_parts", "below", "negative"),
-    ("logscore_parts", "gained", "positive"),
-    ("logscore_parts", "lost", "negative"),
+_SUMS = (
+    ("pearson_parts", 'sign="positive",', "above"),
+    ("pearson_parts", 'sign="negative",', "below"),
+    ("logscore_parts", 'sign="positive",', "gained"),
+    ("logscore_parts", 'sign="negative",', "lost"),
+    ("pearson_squares", "", "squares"),
 )
-_Samples = defaultdict[str, list[tuple[str, float]]]
 _FAMILIES = {
     "trades": (counter, "Trades kept."),
     "dropped_trades": (counter, "Trades dropped."),
@@ -67,63 +69,71 @@ class Scrape:
     def __init__(self, subject: Subject) -> None:
         self._subject, self._written = subject, {name: bytearray() for name in _FAMILIES}
 
-    def add(self, symbols: list[str]) -> None:
-        """Their samples become text at once: hundreds of thousands of objects would take long to collect and free."""
-        engine, samples = self._subject.engine, _Samples(list)
+    def steps(self) -> Iterator[None]:
+        """To be run to its end. No step is long, so a daemon can take trades between them."""
+        for symbols in in_parts(self._subject.symbols(), 64):
+            owns = [f"symbol={quoted(symbol)}}}" for symbol in symbols]
+            # They become text at once: hundreds of thousands of objects would take long to collect and to free.
+            for name, labels, values, where in self._columns(symbols):
+                found = compress(
+                    zip(owns, values.tolist(), strict=True), repeat(True) if where is True else where.tolist()
+                )
+                if name == "pit":
+                    text = "".join([_PIT.format(labels + own, *counts, total=total) for own, (counts, total) in found])
+                    self._written[name] += text.encode()
+                else:
+                    self._written[name] += _FAMILIES[name][0](name, "", found).lines("{" + labels)
+                yield
+
+    def _columns(self, symbols: list[str]) -> Iterator[tuple[str, str, np.ndarray, Any]]:
+        """A family, labels, a value for each symbol, and which symbols have one."""
+        engine, fitted_at = self._subject.engine, self._subject.fitted_at
         (tapes, latest, tallies), (silences, are_up) = engine.tables(symbols), self._subject.hearing(symbols)
-        owns, nows = [f"symbol={quoted(symbol)}}}" for symbol in symbols], (tapes["last"] + silences).tolist()
-
-        def put(name: str, labels: str, values: np.ndarray, where: Any = True) -> None:
-            found = zip(owns, values.tolist(), np.broadcast_to(where, len(owns)).tolist(), strict=True)
-            samples[name] += [(f"{{{labels}{own}", value) for own, value, is_shown in found if is_shown]
-
-        put("trades", "", tapes["trades"])
-        put("symbol_up", "", are_up)
-        put("silence_seconds", "", silences / SECOND)
-        put("price", "", tapes["event_price"], tapes["trades"])
+        yield "trades", "", tapes["trades"], True
+        yield "symbol_up", "", are_up, True
+        yield "silence_seconds", "", silences / SECOND, True
+        yield "price", "", tapes["event_price"], tapes["trades"]
+        yield "observed_trades", "", tallies["observed"][:, COUNTS], True
+        yield "expected_trades", "", tallies["expected"][:, COUNTS], True
         for reason, counts in zip(REASONS, tapes["dropped"].T, strict=True):
-            put("dropped_trades", f'reason="{reason}",', counts, counts)
+            yield "dropped_trades", f'reason="{reason}",', counts, counts
         for kind in KINDS:
-            put("events", f'kind="{kind}",', np.array([engine.log.count(symbol, kind) for symbol in symbols]))
+            yield "events", f'kind="{kind}",', np.array([engine.log.count(symbol, kind) for symbol in symbols]), True
             times = np.array([engine.log.last_times.get((symbol, kind), 0) for symbol in symbols])
-            put("last_event_timestamp_seconds", f'kind="{kind}",', times / SECOND, times)
+            yield "last_event_timestamp_seconds", f'kind="{kind}",', times / SECOND, times
         for stream, rows, tally, counts in zip(STREAMS, latest.T, tallies.T, tapes["observations"].T, strict=True):
             label, has_row = f'stream="{stream}",', rows["time"] > 0
-            put("observations", label, counts)
-            put("pearson_squares", label, tally["squares"])
-            for name, field, sign in _PARTS:
-                put(name, f'sign="{sign}",{label}', tally[field])
+            yield "observations", label, counts, True
+            for name, sign, field in _SUMS:
+                yield name, sign + label, tally[field], True
             for name, field in (("pearson_residual", "pearson"), ("surprise", "surprise"), ("warming_up", "warmup")):
-                put(name, label, rows[field], has_row)
-            pits = zip(owns, tally["pits"].cumsum(axis=1).tolist(), tally["pit"].tolist(), strict=True)
-            self._written["pit"] += "".join(
-                [_PIT.format(label + own, *x, total=total) for own, x, total in pits]
-            ).encode()
-            times = np.array([self._subject.fitted_at.get((symbol, stream), 0) for symbol in symbols])
-            put("parameters_timestamp_seconds", label, times / SECOND, has_row & (times > 0))
+                yield name, label, rows[field], has_row
+            yield (
+                "pit",
+                label,
+                np.fromiter(zip(tally["pits"].cumsum(1).tolist(), tally["pit"].tolist(), strict=True), object),
+                True,
+            )
+            times = np.array([fitted_at.get((symbol, stream), 0) for symbol in symbols])
+            yield "parameters_timestamp_seconds", label, times / SECOND, has_row & (times > 0)
             shares = np.array([engine.effective_share(symbol, stream) or 0.0 for symbol in symbols])
-            put("effective_particles_ratio", label, shares, has_row & (shares > 0))
+            yield "effective_particles_ratio", label, shares, has_row & (shares > 0)
             if stream == "ticks":
-                put("volatility_ticks", "", rows["volatility"], has_row)
-                put("volatility_bps", "", values := rows["volatility_bps"], has_row)
+                yield "volatility_ticks", "", rows["volatility"], has_row
+                yield "volatility_bps", "", (values := rows["volatility_bps"]), has_row
             else:
-                found = zip(symbols, nows, has_row.tolist(), strict=True)
-                values = np.array([engine.intensity(symbol, stream, now) if has else 0.0 for symbol, now, has in found])
-                put("intensity_per_second", label, values, has_row)
+                values = intensities(engine, symbols, stream, tapes["last"] + silences)
+                yield "intensity_per_second", label, values, has_row
             name, rest = ("volatility_bound_bps", "") if stream == "ticks" else ("intensity_bound_per_second", label)
             for bound, ends in zip(("lower", "upper"), band(values, rows["state_sd"], stream), strict=True):
-                put(name, f'bound="{bound}",{rest}', ends, has_row)
-        put("observed_trades", "", tallies["observed"][:, COUNTS])
-        put("expected_trades", "", tallies["expected"][:, COUNTS])
-        for symbol in symbols if engine.factors else ():
-            if not math.isnan((row := engine.latest(symbol, "counts")).get("own", math.nan)):
-                about = {"sector": row["sector_name"], "symbol": symbol}
-                samples["log_intensity_part"] += [(labelled(part=part, **about), row[part]) for part in PARTS]
-        for name, own_samples in samples.items():
-            self._written[name] += _FAMILIES[name][0](name, "", own_samples).lines()
+                yield name, f'bound="{bound}",{rest}', ends, has_row
+        parts = [engine.factors.parts.get(symbol, NO_PARTS) for symbol in symbols] if engine.factors else []
+        for sector, part in product({own["sector_name"] for own in parts}, PARTS):
+            values = np.array([own[part] if own["sector_name"] == sector else math.nan for own in parts])
+            yield "log_intensity_part", f'part="{part}",sector={quoted(sector)},', values, ~np.isnan(values)
 
     def families(self) -> Iterator[Family]:
-        engine, samples = self._subject.engine, _Samples(list)
+        engine, samples = self._subject.engine, defaultdict[str, list[tuple[str, float]]](list)
         unowned = engine.market.account({})["dropped"].items()
         samples["dropped_trades"] += [(labelled(reason=reason, symbol=""), count) for reason, count in unowned]
         if factors := engine.factors and engine.factors.state():

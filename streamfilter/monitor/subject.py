@@ -40,6 +40,10 @@ class Subject(Protocol):
         """Waits until it has."""
 
 
+def intensities(engine: Engine, symbols: list[str], stream: str, nows: np.ndarray) -> np.ndarray:
+    return np.array([engine.intensity(symbol, stream, now) for symbol, now in zip(symbols, nows.tolist(), strict=True)])
+
+
 def band(value: Any, state_sd: Any, stream: str) -> tuple[Any, Any]:
     """Of an intensity, which is the mean of a lognormal; or of a volatility, whose square is."""
     sd, power = np.minimum(state_sd, 20.0), 0.5 if stream == "ticks" else 1.0

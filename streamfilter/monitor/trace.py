@@ -9,7 +9,7 @@ import numpy as np
 from streamfilter.core.clock import SECOND
 from streamfilter.engine.tally import PIT_EDGES
 from streamfilter.market.tape import DURATIONS, TICKS
-from streamfilter.monitor.subject import Subject, band
+from streamfilter.monitor.subject import Subject, band, intensities
 
 EVERY, _POINTS, _SPARK_POINTS = 2.0, 300, 40
 _MOST_FIGURES = 3 * 10**6  # over all points: with more than a thousand symbols there are fewer
@@ -34,11 +34,8 @@ class Trace:
     def look_at(self, symbols: list[str]) -> None:
         engine = self._subject.engine
         (tapes, latest, tallies), (silences, are_up) = engine.tables(symbols), self._subject.hearing(symbols)
-        waits, ticks, nows = latest[:, DURATIONS], latest[:, TICKS], (tapes["last"] + silences).tolist()
-        found = zip(symbols, nows, waits["time"].tolist(), strict=True)
-        rates = np.array(
-            [engine.intensity(symbol, "durations", now) if any_row else math.nan for symbol, now, any_row in found]
-        )
+        waits, ticks = latest[:, DURATIONS], latest[:, TICKS]
+        rates = intensities(engine, symbols, "durations", tapes["last"] + silences)
         moves, prices = (
             np.where(ticks["time"], ticks["volatility_bps"], np.nan),
             np.where(tapes["trades"], tapes["event_price"], np.nan),

@@ -45,8 +45,10 @@ class Counts(Model, frozen=True, tag="counts"):
     def _density(self) -> NegativeBinomial:
         return NegativeBinomial.of(self.dispersion)
 
+    _silent_density = _density
+
     def _intensity_after(self, mean: float, sd: float, offset: float, silence: float) -> float:
-        return intensity_after_silence(self._density(), 0.0, max(silence, 1e-9), mean, sd, offset)
+        return intensity_after_silence(self, 0.0, max(silence, 1e-9), mean, sd, offset)
 
     @classmethod
     def _guess(cls, sample: Any, family: str = "negbin") -> Self:

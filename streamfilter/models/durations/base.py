@@ -14,8 +14,11 @@ class DurationModel(Model, frozen=True):
     _SUPPORT = DURATIONS
 
     def _intensity_after(self, mean: float, sd: float, offset: float, silence: float) -> float:
+        return intensity_after_silence(self, max(silence, 1e-9), 1.0, mean, sd, offset)
+
+    def _silent_density(self) -> Any:
         density: Any = self._density()
-        return intensity_after_silence(density._replace(ended=0.0), max(silence, 1e-9), 1.0, mean, sd, offset)
+        return density._replace(ended=0.0)
 
 
 class ErrorLaw:

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfilter.core.errors import InputError
+from streamfilter.filters.algorithms import Eis, block_of, code_of, run_block
 from streamfilter.filters.online import Filter
 from streamfilter.filters.piecewise import Piecewise, log_moments
-from streamfilter.filters.silence import updated
+from streamfilter.filters.rows import COLUMNS
 from streamfilter.kernels.jit import kernel
 from streamfilter.kernels.random import Key, make_key, uniform
 from streamfilter.models.durations.base import DurationModel, log_durations
@@ -103,7 +104,8 @@ class Cox(DurationModel, frozen=True, tag="cox"):
 
     def _intensity_after(self, mean: float, sd: float, offset: float, silence: float) -> float:
         values, steps, offsets, _ = cut(np.array([silence]), np.ones(1), np.array([offset]), self.step, 0.0)
-        return updated(Piece(), self._process(), mean - self.level, sd**2, -np.abs(values), steps, offsets)[1]
+        block = block_of(Eis(Piece(), self._process(), np.array([mean - self.level]), np.array([[sd**2]])))
+        return run_block(block, code_of(block.tree), -np.abs(values), steps, offsets, len(COLUMNS) + 1).item(-1)
 
     def _state_sd(self) -> float:
         return self.sigma / math.sqrt(2 * self.phi)
