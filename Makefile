@@ -39,6 +39,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/filters.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/commands.py
+	$(BIN)/python benchmarks/engine.py
 	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/report.py
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/fits.py

@@ -15,7 +15,6 @@ from rich.table import Table
 
 from streamfilter.core.errors import some as some
 from streamfilter.core.settings import Settings
-from streamfilter.kernels.cache import nothing_is_cached
 from streamfilter.storage.ticks.doubts import doubts
 
 if TYPE_CHECKING:
@@ -43,13 +42,11 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress(label: str, compiles: bool = True) -> Iterator[Callable[[float], None]]:
+def progress(label: str) -> Iterator[Callable[[float], None]]:
     console = _console(stderr=True)
     if not console.is_terminal:
         yield lambda share: None
         return
-    if compiles and nothing_is_cached():
-        label += " (the first run compiles, which takes some seconds)"
     with Progress(console=console, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task(label, total=1.0)
         yield lambda share: bar.update(task, completed=share)

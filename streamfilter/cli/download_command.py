@@ -56,7 +56,7 @@ def download(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot write here: {error.strerror}") from None
-    with display.progress("Downloading", compiles=False) as report:
+    with display.progress("Downloading") as report:
         asyncio.run(fetch_all())
     if len(missing := [Path(path).name for path in outcomes["missing"]]) == len(paths):
         raise InputError(f"{base} has none of these: {display.some(missing)}. Are the symbols, dates and --feed right?")

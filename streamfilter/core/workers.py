@@ -3,6 +3,7 @@
 They share no semaphore with it, as the pools of multiprocessing, loky and pebble do, so a kill leaves nothing behind.
 """
 
+import logging
 import os
 import pickle
 import queue
@@ -104,4 +105,5 @@ def _serve(pipe: Connection) -> None:
 if __name__ == "__main__":
     os.nice(int(sys.argv[2]))
     collect_seldom()
+    logging.disable()  # the log is the parent's
     _serve(Connection(int(sys.argv[1])))

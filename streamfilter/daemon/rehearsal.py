@@ -1,7 +1,6 @@
 """Every kernel is used once in a thread, so that none is loaded or compiled while trades are waiting."""
 
 import gc
-import logging
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,14 +13,11 @@ from streamfilter.core.settings import Settings
 from streamfilter.core.trades import Trades
 from streamfilter.engine.engine import Engine
 from streamfilter.feeds.tasks import abandonable
-from streamfilter.kernels.cache import nothing_is_cached
 from streamfilter.market.tape import CLOCK
 from streamfilter.models.adaptive import Adaptive
 from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.monitor.state import symbol_state
 from streamfilter.statespace.support import DURATIONS
-
-log = logging.getLogger("streamfilter")
 
 _TRADES = 70  # enough for a tick size and two bins
 
@@ -34,8 +30,6 @@ class Rehearsal:
     async def of_engine(self, engine: Engine) -> None:
         self._method, counts = engine.market.settings.method, "factor" if engine.factors else "own"
         if (self._method, counts) not in self._done:
-            if nothing_is_cached():
-                log.info("compiling the filters, which takes some seconds the first time")
             await abandonable(lambda: _run_engine(self._method, counts))
             self._done.add((self._method, counts))
         running = engine.running_models()

@@ -9,7 +9,7 @@ import os
 import struct
 import warnings
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -77,21 +77,18 @@ class Engine:
     def __init__(self, *, executor: Executor | None = None, max_rows: int = MOST_ROWS, **options: Any) -> None:
         chosen = parse_keywords(options, ENGINE)
         params, jobs = chosen.pop("params", None), chosen.pop("jobs", 1)
-        self._start(Settings(**chosen), params and load_parameters(params), not executor, jobs, executor, max_rows)
+        if not isinstance(max_rows, int) or max_rows < 0:
+            raise InputError(f"max_rows must be a whole number from 0 up, not {max_rows!r}")
+        self._start(Settings(**chosen), params and load_parameters(params), not executor, jobs, executor)
+        self._backlog.most_rows = max_rows
 
     @classmethod
     def of(cls, settings: Settings, parameters: Parameters | None = None, *, fits: bool = True, jobs: int = 1) -> Self:
         """Unless it `fits`, the streams whose fit is due are noted in `wanted`, for the caller to `swap`."""
-        (engine := cls.__new__(cls))._start(settings, parameters, fits, jobs, None, MOST_ROWS)
+        (engine := cls.__new__(cls))._start(settings, parameters, fits, jobs)
         return engine
 
-    def _start(
-        self, settings: Settings, parameters: Parameters | None, fits: bool, jobs: int, executor: Any, max_rows: int
-    ) -> None:
-        if not isinstance(max_rows, int) or max_rows < 0:
-            raise InputError(f"max_rows must be a whole number from 0 up, not {max_rows!r}")
-        if executor and not hasattr(executor, "submit"):
-            raise InputError(f"executor must be one such as a ThreadPoolExecutor, not {executor!r}")
+    def _start(self, settings: Settings, parameters: Any, fits: bool, jobs: int = 1, executor: Any = None) -> None:
         self.market, self.wanted = Market(settings, parameters), dict[Key, None]()
         ask = None if fits else self.wanted.setdefault
         self.factors: FactorStream | None = None
@@ -102,8 +99,8 @@ class Engine:
         self.is_joint = self.factors.covers if self.factors else lambda symbol: False
         self._streams = Streams(self.market, self.is_joint, ask, jobs)
         self.log, self._episodes, self._events = EventLog(), Episodes(self.market, self.is_joint), list[Event]()
-        self._fits = executor and BackgroundFits(executor)
-        self._backlog, self._now, self._has_warned = Backlog(max_rows), 0, False
+        self._fits = BackgroundFits(executor) if executor else None
+        self._backlog, self._now, self._has_warned = Backlog(MOST_ROWS), 0, False
         self._viewed: tuple[Any, tuple[Any, ...]] = None, ()
         self._one = np.zeros(1, INPUT)
         self._one_bytes = self._one.view(np.uint8).data
@@ -193,33 +190,27 @@ class Engine:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """All of the state, with the rows and events that have not been taken. The file appears whole or not at all."""
-        waiting = [
-            (rows.records, rows.parts and {k: x.tolist() for k, x in rows.parts.items()})
-            for rows in self._backlog.parts()
-        ]
-        caller = {"rows": waiting, "lost": self._backlog.lost, "max_rows": self._backlog.most_rows, "now": self._now}
-        setup = checkpoint.setup_of(self.market.settings, self.market.parameters)
-        checkpoint.write_checkpoint(Path(path), {"setup": setup, "engine": self.snapshot(), "caller": caller})
+        checkpoint.write_checkpoint(Path(path), self.__getstate__())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, executor: Executor | None = None) -> Self:
         """From `save`, or from a daemon's checkpoint. It goes on exactly where that engine was."""
-        tree, engine = checkpoint.read_checkpoint(Path(path)), cls.__new__(cls)
-        caller = tree.get("caller", {"rows": [], "lost": 0, "max_rows": MOST_ROWS, "now": 0})
-        engine._start(*checkpoint.opened(tree["setup"]), not executor, 1, executor, caller["max_rows"])
-        engine.restore(tree["engine"])
-        if not executor:  # the fits that were under way
-            with ThreadPoolExecutor(1) as thread:
-                (fits := BackgroundFits(thread)).tend(engine)
-                while fits.running:
-                    wait([fit for _, fit in fits.running.values()])
-                    fits.tend(engine)
-        engine._now, engine._backlog.lost = caller["now"], caller["lost"]
-        for records, parts in caller["rows"]:
-            engine._backlog.add(
-                Rows(records, engine.market.symbols, parts and {k: np.array(x) for k, x in parts.items()})
-            )
+        (engine := cls.__new__(cls)).__setstate__(checkpoint.read_checkpoint(Path(path)), executor)
         return engine
+
+    def __getstate__(self) -> Tree:
+        setup = checkpoint.setup_of(self.market.settings, self.market.parameters)
+        return {"setup": setup, "engine": self.snapshot(), "backlog": self._backlog.snapshot(), "now": self._now}
+
+    def __setstate__(self, tree: Tree, executor: Executor | None = None) -> None:
+        self._start(*checkpoint.opened(tree["setup"]), fits=not executor, executor=executor)
+        self.restore(tree["engine"])
+        if "backlog" in tree:
+            self._now, self._backlog = tree["now"], Backlog.restored(tree["backlog"], self.market.symbols)
+        while self.wanted and not executor:  # fits that were under way
+            with ThreadPoolExecutor(1) as thread:
+                (fits := BackgroundFits(thread)).hand_out(self)
+            fits.put_in_force(self)
 
     def _keep(self, found: Iterable[Rows], are_real: bool = False) -> None:
         backlog, held = self._backlog, self._backlog.held
@@ -232,7 +223,8 @@ class Engine:
         if len(self._events) > _MOST_EVENTS:
             self._events, backlog.lost = self._events[-_MOST_EVENTS:], backlog.lost + len(self._events) - _MOST_EVENTS
         if self._fits:
-            self._fits.tend(self)
+            self._fits.put_in_force(self)
+            self._fits.hand_out(self)
 
     def _fields(self) -> tuple[Any, ...]:
         """Views of the tables, made once for each size: numpy is slow to find a field."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
+from streamfilter.core.snapshots import Tree
 from streamfilter.engine.events.event import Event
 from streamfilter.filters.rows import COLUMNS, FACTOR_COLUMNS
 from streamfilter.kernels.jit import kernel
@@ -189,6 +190,17 @@ class Backlog:
     def parts(self) -> list[Rows]:
         self._seal()
         return list(self._parts)
+
+    def snapshot(self) -> Tree:
+        rows = [(x.records, x.parts and {name: part.tolist() for name, part in x.parts.items()}) for x in self.parts()]
+        return {"max_rows": self.most_rows, "lost": self.lost, "rows": rows}
+
+    @classmethod
+    def restored(cls, tree: Tree, symbols: list[str]) -> Self:
+        (backlog := cls(tree["max_rows"])).lost = tree["lost"]
+        for records, parts in tree["rows"]:
+            backlog.add(Rows(records, symbols, parts and {name: np.array(part) for name, part in parts.items()}))
+        return backlog
 
     def _seal(self) -> None:
         if self._newest:

@@ -4,6 +4,7 @@ numba's own cache looks only at a kernel's file, and misses the functions and co
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import re
@@ -61,8 +62,11 @@ def _homes(kind: Any) -> Iterator[str]:
         yield from _homes(part)
 
 
-def nothing_is_cached() -> bool:
-    return (folder := cache_folder()) is None or not any(Path(folder).glob("*.code"))
+@cache
+def _announce_compiling() -> None:
+    """Once. A program that has not set up logging shows a warning on stderr."""
+    if (folder := cache_folder()) is None or not any(Path(folder).glob("*.code")):
+        logging.getLogger("streamfilter").warning("Compiling the filters, which takes some seconds on a first run.")
 
 
 class CodeCache(NullCache):
@@ -80,6 +84,7 @@ class CodeCache(NullCache):
                 return CompileResult._rebuild(
                     context.subtarget(_internal_codegen=code_generator()), *pickle.loads(stored)
                 )
+        _announce_compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

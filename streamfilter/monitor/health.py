@@ -8,6 +8,7 @@ from prometheus_client import ProcessCollector
 
 from streamfilter.monitor.exposition import Family, counter, gauge, histogram, labelled
 
+_RELEASE = version("streamfilter")
 _PROCESS = ProcessCollector(registry=None)
 
 # By a feed's key in the state.
@@ -44,7 +45,7 @@ _SINK = (
 
 
 def health_families(health: dict[str, Any]) -> Iterator[Family]:
-    yield gauge("build_info", "The running release.", [(labelled(version=version("streamfilter")), 1)])
+    yield gauge("build_info", "The running release.", [(labelled(version=_RELEASE), 1)])
     for metric in _PROCESS.collect():
         yield Family(metric.type, metric.name, metric.documentation, [("", metric.samples[0].value)])
     if not health:

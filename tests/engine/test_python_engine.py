@@ -1,11 +1,16 @@
 """`sf.Engine` in a caller's own loop."""
 
 import math
+import pickle
+import re
+import sys
 import threading
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -72,6 +77,8 @@ def test_one_trade_at_a_time_with_a_clock_and_restarts_gives_them_too(counts, tm
         if n % 900 == 450:
             engine.save(tmp_path / "engine.state")
             engine = sf.Engine.load(tmp_path / "engine.state")
+        if n % 900 == 800:
+            engine = pickle.loads(pickle.dumps(engine))
     takes.append(engine.take())
     assert len(takes[0].counts) > 300  # they do not wait for the end
     engine.finish()
@@ -207,3 +214,36 @@ def test_with_an_executor_no_fit_holds_up_a_trade(tmp_path):
             each.push(trades().slice(2001))
             assert not each["CSV01"].warming_up
             assert each.summary()["symbols"]["CSV01"]["streams"]["durations"]["model"]["kind"] == "adaptive-durations"
+
+
+def test_a_batch_costs_a_few_compiled_calls_however_many_symbols_it_touches():
+    def calls(symbols):
+        engine, found = sf.Engine(tick=0.01), Counter()
+        for second in range(4):  # by the last, every stream is open
+            batch = {"time": MIDNIGHT + second * SECOND + np.arange(1000), "symbol": np.arange(1000) % symbols}
+            found.clear()
+            sys.setprofile(lambda frame, kind, _: found.update([kind]))
+            engine.push(batch | {"price": np.ones(1000), "size": np.ones(1000)})
+            sys.setprofile(None)
+        return found["call"] + found["c_call"]
+
+    assert calls(1000) == calls(10) < 200
+
+
+def test_a_state_of_version_2_opens_whole():
+    """It was saved after 2,000 of the trades, with the rows of the last 100 not yet taken."""
+    engine, whole = sf.Engine.load(Path(__file__).parents[1] / "fixtures" / "engine-v2.state"), sf.Engine(**OPTIONS)
+    engine.push(trades().slice(2000))
+    whole.push(trades())
+    found, expected = engine.take(), whole.take()
+    for name in NAMES:
+        tables = (each[name].slice(len(each[name]) - len(found[name])).to_pandas() for each in (found, expected))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-3, atol=1e-3)
+    assert len(found.durations) > 1000
+    assert engine.summary()["events"] == whole.summary()["events"]
+
+
+def test_the_examples_in_the_manual_run(monkeypatch):
+    monkeypatch.chdir(REPLAY_DATA.parent)
+    exec("".join(re.findall(r"```python\n(.*?)```", Path("docs/engine.md").read_text(), re.S)), names := {})
+    assert (len(names["durations"]), names["out"].events["kind"].to_pylist()) == (2999, ["silence"])
