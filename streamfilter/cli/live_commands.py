@@ -182,15 +182,17 @@ def demo(listen: tuple[str, int], **chosen: Any) -> None:
 async def _print_figures(daemon: "Daemon") -> None:
     import asyncio
 
-    from streamfilter.daemon.http import state_of
+    from streamfilter.monitor.state import symbol_state
 
     pause = 0.5
+    await daemon.has_figures()
     while True:
         await asyncio.sleep(pause)
+        states = {symbol: symbol_state(daemon.engine, symbol, 0) for symbol in daemon.symbols()}
         lines = [
             f"{symbol} {entry['trades']:>7,} trades   intensity {entry['intensity']:6.2f}/s   "
             f"volatility {entry['volatility']:5.2f} ticks   Pearson {entry['streams']['durations']['pearson']:+5.2f}"
-            for symbol, entry in (await state_of(daemon))["symbols"].items()
+            for symbol, entry in states.items()
             if entry["volatility"] and entry["intensity"]
         ]
         if lines:
