@@ -94,11 +94,17 @@ DAYS = {
     for name in ("AIG", "BAC", "IBM", "SPY")
     for day in (7, 8, 9)
 }
+TORONTO = {
+    name: (f"toronto/{name}.parquet", None, ["--calendar", "XTSE"])
+    for name in ("SU", "ECA", "TLM", "G", "K", "BCE", "BBDb", "MGa")
+}
+# The series of two days or more.
+LONG = ("AIG", "BAC", "IBM", "SPY", *TORONTO, "TAQ", "IBM-1990", "XRP-ETH", "Kraken-BTC", "Kraken-ETH")
 
 
 def arguments(name: str, scratch: Path, data: Path = DATA) -> list[str]:
     """A path and options. What has to be rewritten goes into `scratch`."""
-    relative, rewrite, options = (FILES | DAYS)[name]
+    relative, rewrite, options = (FILES | DAYS | TORONTO)[name]
     if rewrite is None:
         return [str(data / relative), *options]
     rewrite(data / relative).assign(symbol=name).to_parquet(path := scratch / f"{name}.parquet")
