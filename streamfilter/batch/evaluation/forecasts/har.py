@@ -7,6 +7,7 @@ from streamfilter.batch.evaluation.forecasts.past import Forecaster, Past
 
 _WINDOWS = (1, 5, 30, 120, 480, 2400)  # minutes
 _LEAST_CONSTANT = 0.01
+_RIDGE = 100.0  # towards equal weights and no constant; a day or two of past cannot tell them apart
 
 
 def trailing(values: np.ndarray, window: int) -> np.ndarray:
@@ -30,10 +31,15 @@ def har(past: Past) -> Forecaster:
 def fit_weights(means: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     """By QLIKE, since least squares would follow a few bursts. None is negative, so no forecast is."""
 
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        ratios = outcomes / (fitted := means @ weights)
-        return float(np.mean(ratios + np.log(fitted))), ((1 - ratios) / fitted) @ means / len(means)
+    count = means.shape[1] - 1
+    start, bounds = (
+        np.append(_LEAST_CONSTANT, np.full(count, 1 / count)),
+        [(_LEAST_CONSTANT, None)] + [(0, None)] * count,
+    )
 
-    count = means.shape[1]
-    bounds = [(_LEAST_CONSTANT, None)] + [(0, None)] * (count - 1)
-    return optimize.minimize(loss, np.full(count, 1 / count), jac=True, method="L-BFGS-B", bounds=bounds).x
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        ratios, away = outcomes / (fitted := means @ weights), weights - start
+        total = np.sum(ratios + np.log(fitted)) + _RIDGE * away @ away
+        return total / len(means), (((1 - ratios) / fitted) @ means + 2 * _RIDGE * away) / len(means)
+
+    return optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x

@@ -17,6 +17,7 @@ from streamfilter.kernels.jit import kernel
 
 _BINS = (1, 5, 15)  # minutes; the paper's is 15
 _OFFSET = 0.1  # of the usual volume, which gives an empty bin a log
+_PRIOR_SD = 0.5  # of each parameter's log. Without a prior, a day or two of past would say that days do not differ.
 
 
 @kernel
@@ -64,9 +65,10 @@ class Kalman(NamedTuple):
             return cls(1 - daily_rate, daily_variance, 1 - rate, variance, noise)
 
         def loss(point: np.ndarray) -> float:
-            return -at(point).filtered(logs, days, width)[0] / len(logs)
+            prior = width * np.sum(((point - start) / _PRIOR_SD) ** 2) / 2  # each minute is in `width` bins
+            return (prior - at(point).filtered(logs, days, width)[0]) / len(logs)
 
-        start, rates, variances = np.log([0.4, 0.05, 0.03 * width, 0.1, 0.2]), (1e-3, 1.0), (1e-4, 10.0)
+        start, rates, variances = np.log([0.3, 0.1, 0.02 * width, 0.1, 0.2]), (1e-3, 1.0), (1e-4, 10.0)
         bounds = np.log([rates, variances, rates, variances, variances])
         return at(optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6}).x)
 

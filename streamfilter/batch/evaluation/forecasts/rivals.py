@@ -17,7 +17,7 @@ RIVALS = {
     "volume": _FOR_ALL | {"kalman": kalman},
     "trades": _FOR_ALL | {"kalman": kalman},
 }
-_FITS = 3
+_FITS = 4
 _WINDOW = 40_320  # the latest minutes, which a fit sees: four weeks of a market that never closes
 
 
