@@ -100,7 +100,7 @@ def test_no_horizon_spans_a_close_or_a_gap_and_no_price_change_a_lunch():
     trades, variance = (minutes.realised(quantity, every(5, minutes)) for quantity in ("trades", "variance"))
     assert np.flatnonzero(np.isnan(trades)).tolist() == [*range(325, 330), *range(354, 359), *range(594, 599)]
     assert set(trades[np.isfinite(trades)]) == {60} and np.isnan(variance[145:150]).all()
-    assert np.nanmax(variance) < 1e-12  # the price moves only while nobody looks
+    assert np.nanmax(variance) == 0  # the price moves only while nobody looks
     assert minutes.realised("trades", minutes.to_close)[0] == 329 * 12
 
 
@@ -249,7 +249,7 @@ def test_a_forecast_that_knows_the_truth_beats_every_rival_and_its_bands_cover()
 
 
 def test_a_price_that_never_moves_has_no_score_of_variance():
-    minutes = recorded(trades_at(np.arange(0, 30_000, 7), 100.1))
+    minutes = recorded(trades_at(np.random.default_rng(0).exponential(2, 15_000).cumsum(), 100.1))
     found = scores(minutes, True, {"5m": None, "close": None})
     assert found["horizons"]["5m"]["variance"] is None and found["horizons"]["5m"]["trades"]["origins"] > 0
     assert found["horizons"]["close"] == dict.fromkeys(QUANTITIES) and found["vwap"] is None

@@ -54,11 +54,11 @@ class Recording:
     """Takes a symbol's kept trades and its count bins in any parts, and holds sums by ten-second cell."""
 
     def __init__(self) -> None:
-        self._cells, self._runs = [np.empty((0, 6))], list[list[int]]()
+        self._cells, self._runs = bytearray(), list[list[int]]()
 
     def add_trades(self, times: np.ndarray, prices: np.ndarray, sizes: np.ndarray) -> None:
         logs = BPS * np.log(prices)
-        self._cells.append(_merged(np.c_[times // _CELL, np.ones(len(logs)), sizes, sizes * prices, logs, logs]))
+        self._cells += _merged(np.c_[times // _CELL, np.ones(len(logs)), sizes, sizes * prices, logs, logs]).tobytes()
 
     def add_bins(self, ends: np.ndarray, width: int) -> None:
         """The engine counts only the bins that the data cover whole, so these say where the gaps are."""
@@ -69,7 +69,7 @@ class Recording:
 
     def minutes(self, calendar: Calendar) -> Minutes | None:
         """None if no whole one is covered."""
-        cells = _merged(np.concatenate(self._cells))
+        cells = _merged(np.frombuffer(self._cells).reshape(-1, 6))
         spans = [(-(-start // MINUTE), stop // MINUTE) for start, stop in self._runs]
         if not (runs := [_run(cells, first, last) for first, last in spans if first < last]):
             return None
@@ -99,7 +99,8 @@ def _run(cells: np.ndarray, first: int, last: int) -> tuple[np.ndarray, ...]:
     means, closes = _carried(log_sums, counts), _carried(latest, np.sign(counts))[_CELLS - 1 :: _CELLS]
     # The mean of n prices at random times in a cell takes (1 − 1/n)/6 of the cell from a random walk's variance.
     lost = (1 - 1 / np.maximum(counts, 1)) / (6 * _CELLS)
-    squares = (means[_CELLS:] - means[:-_CELLS]) ** 2 / (1 - lost[_CELLS:] - lost[:-_CELLS])
+    changes = (means[_CELLS:] - means[:-_CELLS]).round(8)  # the means of one price differ in their last bits
+    squares = changes**2 / (1 - lost[_CELLS:] - lost[:-_CELLS])
     squares = np.append(np.full(_CELLS, np.nan), squares).reshape(-1, _CELLS)
     variance = _ratio(np.nansum(squares, axis=1), np.isfinite(squares).sum(axis=1))
     end, vwap = np.arange(first + 1, last + 1) * MINUTE, BPS * np.log(_carried(turnover, volume))
