@@ -7,7 +7,7 @@ import numpy as np
 
 from streamfilter.batch.history import remember
 from streamfilter.engine.events.evidence import LONG_WAIT, raise_alarm, start_of, weigh
-from streamfilter.engine.events.silence import GRAIN, deadline
+from streamfilter.engine.events.silence import deadline, shortest_silence
 from streamfilter.engine.slots import Slots
 from streamfilter.engine.tally import add_up
 from streamfilter.filters.algorithms import MOST_EIS_WORDS, ONE_ROW_WORDS, run_one
@@ -129,7 +129,7 @@ def filter_rows(
                 until = began if is_broken else seen.time
                 found += _judge_wait(running, running.block, evidence, until, slot, alarms[found], scratch)
                 evidence.wait_level *= is_quiet and not seen.value
-            elif seen.time - evidence.time > GRAIN:  # only the row will tell whether to ask
+            elif seen.time - evidence.time > shortest_silence(evidence):  # only the row will tell whether to ask
                 is_copied = True
                 copy_words(scratch, running.block, running.eis_words)
         if is_quiet or running.joint:
