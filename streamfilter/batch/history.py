@@ -34,12 +34,18 @@ _PAST = np.dtype(
 
 
 @step
+def next_place(address: int) -> int:
+    """Where the History at this address will put its next observation."""
+    past = array_at(address, 1, _PAST)[0]
+    return past.recent + 40 * (past.count % past.most_recent)
+
+
+@step
 def remember(address: int, seen: Any) -> None:
     """Add an observation to the History at this address, which has been prepared for it."""
     past = array_at(address, 1, _PAST)[0]
-    count, size, row = past.count, past.capacity // _BLOCKS, 5 * (past.count % past.most_recent)
+    count, size, recent = past.count, past.capacity // _BLOCKS, array_at(next_place(address), 5, np.float64)
     past.count, past.steps, past.recent_rows = count + 1, past.steps + seen.steps, past.recent_rows + 1
-    recent = array_at(past.recent + 8 * row, 5, np.float64)
     recent[_VALUE], recent[_STEPS], recent[_PHASE] = seen.value, past.steps, seen.phase
     recent[_WEEKDAY], recent[_DAY] = seen.weekday, seen.day // SECOND
     if not size:

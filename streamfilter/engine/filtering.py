@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.batch.history import remember
+from streamfilter.batch.history import next_place, remember
 from streamfilter.engine.events.evidence import LONG_WAIT, raise_alarm, start_of, weigh
 from streamfilter.engine.events.silence import deadline, shortest_silence
 from streamfilter.engine.slots import Slots
@@ -82,16 +82,21 @@ def _fetch(address: int, size: int) -> None:
 
 
 @step
-def _fetch_ahead(slots: Slots, soon: Any, later: Any) -> None:
-    """Thousands of symbols outgrow the cache. A filter's address is itself in a slot, so that is fetched first."""
+def _fetch_ahead(slots: Slots, first: Any, soon: Any, later: Any) -> None:
+    """Thousands of symbols outgrow the cache. Each address is itself in something that has to be fetched first."""
     cell = later.slot * len(STREAMS) + max(later.stream, DURATIONS)
     _fetch(slots.filters.ctypes.data + cell * slots.filters.itemsize, slots.filters.itemsize)
     _fetch(slots.evidence.ctypes.data + cell * slots.evidence.itemsize, slots.evidence.itemsize)
     _fetch(slots.surges.ctypes.data + cell * slots.surges.itemsize, slots.surges.itemsize)
     _fetch(slots.tallies.ctypes.data + cell * slots.tallies.itemsize, slots.tallies.itemsize)
+    _fetch(slots.latest.ctypes.data + cell * slots.latest.itemsize, slots.latest.itemsize)
     running = slots.filters[soon.slot, max(soon.stream, DURATIONS)]
+    _fetch(running.history, 112)
+    _fetch(running.knots + 8 * int(soon.phase * running.knots_per_second), 8)
     _fetch(running.block, 8 * running.eis_words)
-    _fetch(running.history, 64)
+    history = slots.filters[first.slot, max(first.stream, DURATIONS)].history
+    if history:
+        _fetch(next_place(history), 40)
 
 
 @monomorphic
@@ -113,8 +118,8 @@ def filter_rows(
     """
     found = 0
     for n in range(start, stop):
-        if len(slots.filters) > _FIT_THE_CACHE and n + 2 < stop:
-            _fetch_ahead(slots, observations[order[n + 1]], observations[order[n + 2]])
+        if len(slots.filters) > _FIT_THE_CACHE and n + 3 < stop:
+            _fetch_ahead(slots, observations[order[n + 1]], observations[order[n + 2]], observations[order[n + 3]])
         seen, row = observations[order[n]], rows[order[n]]
         stream, slot, is_quiet = max(seen.stream, DURATIONS), seen.slot, seen.stream == QUIET
         running, evidence = slots.filters[slot, stream], slots.evidence[slot, stream]

@@ -163,10 +163,10 @@ class Backlog:
 
     def add(self, rows: Rows) -> None:
         self.held += (count := len(rows.records))
-        if count < 1024 and not rows.parts:  # an array for each would take more than its rows
+        if count < 4096 and not rows.parts:  # an array for each would take more than its rows
             self._newest += rows.records.tobytes()
             self._symbols = rows.symbols
-            if len(self._newest) > 2**18:
+            if len(self._newest) > 2**21:
                 self._seal()
         else:
             self._seal()

@@ -78,12 +78,13 @@ class Market:
     def inputs(self, trades: Trades) -> np.ndarray:
         """New symbols get their slots: all of them or, by InputError, none."""
         present = np.flatnonzero(np.bincount(trades.symbol))
-        names, slots = [trades.names[code] for code in present.tolist()], np.zeros(len(trades.names), np.int32)
-        if new := [name for name in names if name not in self.slots]:
+        names = trades.names if len(present) == len(trades.names) else [trades.names[code] for code in present.tolist()]
+        (slots := np.zeros(len(trades.names), np.int32))[present] = self.slots_of(names)
+        if new := [trades.names[code] for code in np.flatnonzero(slots < 0).tolist()]:
             self._require_room_for(len(self.symbols) + len(new))
             for name, terms in {name: self.terms_of(name, trades.calendar_of(name)) for name in new}.items():
                 self.add(name, *terms)
-        slots[present] = list(map(self.slots.__getitem__, names))
+            slots[present] = self.slots_of(names)
         self.count_dropped(trades.dropped)
         kinds = np.full(len(trades), REGULAR, np.uint8) if trades.kind is None else trades.kind
         columns = trades.time, trades.price, trades.size, trades.id, slots.take(trades.symbol), kinds
