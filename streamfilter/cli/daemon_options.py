@@ -10,7 +10,7 @@ from streamfilter.cli.options import LISTEN
 from streamfilter.core.clock import parse_span, spelt_span
 from streamfilter.core.options import AGGREGATION, FALSE_ALARMS, FILTERING, PARAMS, OneOf, Option, split_symbols
 from streamfilter.daemon.config import Upkeep
-from streamfilter.feeds.shard import Shard
+from streamfilter.feeds.config import Shard
 
 
 def url_with(*schemes: str) -> Callable[[str], str]:

@@ -19,8 +19,7 @@ from streamfilter.core.options import Option
 from streamfilter.core.settings import Settings
 from streamfilter.core.startup import load_arrow_without_pandas
 from streamfilter.daemon.config import Config, Upkeep
-from streamfilter.feeds.config import FeedConfig
-from streamfilter.feeds.shard import MOST_SHARDS
+from streamfilter.feeds.config import MOST_SHARDS, FeedConfig
 
 if TYPE_CHECKING:
     from socket import socket
@@ -131,24 +130,16 @@ def check(path: Path | None, config: Path | None) -> None:
     "--shards", type=click.IntRange(1, MOST_SHARDS), default=1, show_default=True, help="As many as there are daemons."
 )
 @click.option("--prefix", default="", help="Put before each symbol, where two venues have the same.")
-def collect(
-    feed: str,
-    symbols: tuple[str, ...] | None,
-    url: str | None,
-    rest_url: str | None,
-    broker: str,
-    shards: int,
-    prefix: str,
-) -> None:
+def collect(feed: str, broker: str, shards: int, **source: Any) -> None:
     """Publish a feed's trades to NATS JetStream, for daemons that each take a shard with `run --feed nats`."""
     _stop_quietly_on_signals()
     from streamfilter.daemon.logs import LogLines
     from streamfilter.feeds.broker.collector import Collector
     from streamfilter.feeds.tasks import run_until_signal
 
-    if not symbols:
+    if not source["symbols"]:
         raise InputError("give --symbols")
-    if (config := FeedConfig(feed, symbols, url, rest_url, prefix=prefix)).is_brokered():
+    if (config := FeedConfig(feed, **source)).is_brokered():
         raise InputError("--feed must be a venue, not the broker")
     run_until_signal(Collector(config, broker, shards).run(), LogLines("text").flush)
 
@@ -162,7 +153,7 @@ def demo(listen: tuple[str, int], **chosen: Any) -> None:
     _stop_quietly_on_signals()
     load_arrow_without_pandas()
     from streamfilter.daemon.http import bind
-    from streamfilter.feeds.demo_venue import demo_server, play
+    from streamfilter.feeds.demo_venue import play
     from streamfilter.feeds.tasks import together
     from streamfilter.market.simulation import SimulatedMarket
 
@@ -170,8 +161,7 @@ def demo(listen: tuple[str, int], **chosen: Any) -> None:
     market = SimulatedMarket(_DEMO_SYMBOLS, settings.seed, time.time_ns(), _DEMO_ACTIVITY)
 
     async def show(daemon: "Daemon", listener: "socket") -> None:
-        async with demo_server(venue) as server:
-            await together(play(market, server), daemon.serve(listener), _print_figures(daemon))
+        await together(play(market, venue), daemon.serve(listener), _print_figures(daemon))
 
     with bind("127.0.0.1", 0) as venue:
         feed = FeedConfig("binance", tuple(market.names), f"ws://127.0.0.1:{venue.getsockname()[1]}")

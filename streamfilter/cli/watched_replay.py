@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack, ExitStack
 from pathlib import Path
 
 import click
@@ -55,14 +55,10 @@ def watched(
 def _served(stack: ExitStack, paced: Paced, listen: tuple[str, int]) -> Callable[[float], None]:
     """HTTP is answered while the function that this gives is waiting."""
     listener, runner = stack.enter_context(bind(*listen)), stack.enter_context(asyncio.Runner())
-    leave = runner.run(_entered(serving(listener, paced)))
-    stack.callback(lambda: runner.run(leave.aclose()))
+    server = AsyncExitStack()
+    runner.run(server.enter_async_context(serving(listener, paced)))
+    stack.callback(lambda: runner.run(server.aclose()))
     click.echo(
         f"The replay is shown at {address_of(listener)}/ and its metrics at {address_of(listener)}/metrics.", err=True
     )
     return lambda seconds: runner.run(asyncio.sleep(max(seconds, 0.001)))
-
-
-async def _entered(context: AbstractAsyncContextManager[None]) -> AsyncExitStack:
-    await (stack := AsyncExitStack()).enter_async_context(context)
-    return stack

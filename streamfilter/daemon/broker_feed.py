@@ -12,6 +12,7 @@ from operator import attrgetter
 from typing import Any
 
 import msgspec
+from aiohttp import ClientSession
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
 from nats.js.errors import NotFoundError
 
@@ -20,11 +21,10 @@ from streamfilter.core.clock import MINUTE, SECOND
 from streamfilter.core.trades import Trade
 from streamfilter.daemon.intake import Intake
 from streamfilter.daemon.live import LiveMarket
-from streamfilter.feeds.broker.connection import TRADES_STREAM, Link, Trouble, keep_connected, trades_stream
+from streamfilter.feeds.broker.connection import TRADES_STREAM, Link, Reconnect, keep_connected, trades_stream
 from streamfilter.feeds.broker.messages import Line, decoder, trades_subject
+from streamfilter.feeds.config import FeedConfig, Shard
 from streamfilter.feeds.feed import Feed
-from streamfilter.feeds.shard import Shard
-from streamfilter.feeds.venue import Venue
 from streamfilter.storage.journal.entries import Entry, Fills, Outage, Position
 
 _IN_FLIGHT, _LARGEST_BATCH = 512, 2**23  # messages, and bytes
@@ -35,10 +35,13 @@ _FORGOTTEN_AFTER = 86_400.0  # seconds, of a consumer whose daemon has gone
 
 
 class BrokerFeed(Feed):
-    def __init__(self, venue: Venue, url: str, name: str, shard: Shard, market: LiveMarket, identity: str) -> None:
-        super().__init__(venue, url, name)
-        self._shard, self._market, self._consumer = shard, market, f"streamfilter-{shard.number}-{identity}"
-        self._key = f"{name} {shard.number}/{shard.of}"
+    def __init__(
+        self, config: FeedConfig, intake: Intake, http: ClientSession, market: LiveMarket, identity: str
+    ) -> None:
+        super().__init__(config, intake, http)
+        self._intake, self._market, self._shard = intake, market, config.shard or Shard(1, 1)
+        self._consumer = f"streamfilter-{self._shard.number}-{identity}"
+        self._key = f"{config.name} {self._shard.number}/{self._shard.of}"
         self._waiting, self._has_beats = 0, False
 
     def resumes(self) -> bool:
@@ -47,12 +50,10 @@ class BrokerFeed(Feed):
     def _backlog(self) -> int:
         return self._waiting
 
-    async def run(self, listener: Any) -> None:
-        await keep_connected(
-            self.url, lambda link: self._follow(link, listener), lambda: self.counts.update(["reconnects"])
-        )
+    async def run(self) -> None:
+        await keep_connected(self.url, self._follow, lambda: self.counts.update(["reconnects"]))
 
-    async def _follow(self, link: Link, intake: Intake) -> None:
+    async def _follow(self, link: Link) -> None:
         await self._market.settled()
         stream, arrived = await trades_stream(link, self._shard.of), asyncio.Queue[Any]()
         identity, done = self._market.player.positions.get(self._key, (None, 0))
@@ -60,7 +61,7 @@ class BrokerFeed(Feed):
             self.log.error("the broker no longer has all trades since the last that was taken", extra={"event": "gap"})
             self.counts["gaps"] += 1
             done = min(max(done, stream.first - 1), stream.last) if identity == stream.identity else 0
-            self._market.commit([Outage(list(intake.names)), Position(self._key, stream.identity, done)])
+            self._market.commit([Outage(list(self._intake.names)), Position(self._key, stream.identity, done)])
         await link.client.subscribe(inbox := link.client.new_inbox(), cb=arrived.put)
         with suppress(NotFoundError):
             await link.jetstream.delete_consumer(TRADES_STREAM, self._consumer)
@@ -77,15 +78,15 @@ class BrokerFeed(Feed):
         )
         await link.jetstream.add_consumer(TRADES_STREAM, consumer)
         self.connected = True
-        intake.on_connect()
+        self._intake.on_connect()
         self.log.info("connected to the broker", extra={"event": "feed_up"})
         try:
-            await self._take_all(link, arrived, intake, stream.identity)
+            await self._take_all(link, arrived, stream.identity)
         finally:
             self.connected, self._waiting = False, 0
-            intake.on_pause()
+            self._intake.on_pause()
 
-    async def _take_all(self, link: Link, arrived: asyncio.Queue[Any], intake: Intake, identity: str) -> None:
+    async def _take_all(self, link: Link, arrived: asyncio.Queue[Any], identity: str) -> None:
         count, heard, took = 0, live_clock.monotonic(), 0.0
         while not link.lost.is_set():
             try:
@@ -103,26 +104,26 @@ class BrokerFeed(Feed):
                 messages.append(arrived.get_nowait())
                 size += len(messages[-1].data)
             if (last := messages[-1].metadata).sequence.consumer != (count := count + len(messages)):
-                raise Trouble("a message went missing on its way")
+                raise Reconnect("a message went missing on its way")
             self.connected, heard = True, live_clock.monotonic()
             self._waiting = last.num_pending * size // len(messages)
-            self._market.commit([*self._entries(messages, intake), Position(self._key, identity, last.sequence.stream)])
+            self._market.commit([*self._entries(messages), Position(self._key, identity, last.sequence.stream)])
             took = time.monotonic() - started
             await self._market.settled()
-            intake.on_life()
+            self._intake.on_life()
             await messages[-1].ack()
         raise ConnectionError("the connection is lost")
 
-    def _entries(self, messages: list[Any], intake: Intake) -> list[Entry]:
+    def _entries(self, messages: list[Any]) -> list[Entry]:
         latest, dropped = int(messages[-1].metadata.timestamp.timestamp() * SECOND) + _LEEWAY, self._market.dropped
         lines, entries = (line for message in messages for line in self._lines(message.data)), list[Entry]()
         for is_outage, run in groupby(lines, attrgetter("outage")):
             if is_outage:
-                entries.append(Outage([name for line in run if (name := intake.name_of(line.symbol))]))
+                entries.append(Outage([name for line in run if (name := self._intake.name_of(line.symbol))]))
                 continue
             trades: list[Trade] = []
             for line in run:
-                if (name := intake.name_of(line.symbol)) is None or not 0 < line.time <= latest:
+                if (name := self._intake.name_of(line.symbol)) is None or not 0 < line.time <= latest:
                     dropped["invalid_time" if name else "unknown_symbol"] += 1
                 else:
                     trades.append(line.as_trade(name))
@@ -138,5 +139,5 @@ class BrokerFeed(Feed):
             try:
                 lines.append(decoder.decode(text))
             except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-                self._pass_over(text, error)
+                self._count_malformed(text, error)
         return lines

@@ -1,4 +1,4 @@
-"""One feed as the daemon runs it: its venue, socket, REST interface and clocks."""
+"""One feed as the daemon runs it: its trades and clocks, and what is asked of its venue's REST interface."""
 
 from dataclasses import replace
 
@@ -10,10 +10,8 @@ from streamfilter.core.trades import NO_ID, Trade
 from streamfilter.daemon.config import FeedConfig
 from streamfilter.daemon.intake import Intake
 from streamfilter.daemon.live import LiveMarket
-from streamfilter.feeds.feed import Feed, Listener
-from streamfilter.feeds.gaps import GapFiller
+from streamfilter.feeds.feed import Feed
 from streamfilter.feeds.rest import FAILURES
-from streamfilter.feeds.shard import Shard
 from streamfilter.feeds.venue import STDIN
 
 _HISTORY_TRADES, _HISTORY_PAGES = 5000, 10
@@ -22,18 +20,14 @@ _HISTORY_TRADES, _HISTORY_PAGES = 5000, 10
 class Channel:
     def __init__(self, config: FeedConfig, market: LiveMarket, http: aiohttp.ClientSession, identity: str) -> None:
         """The `identity` tells this daemon from others at a broker."""
-        self.config, self._market, self.venue = config, market, (venue := config.opened())
+        self.config, self._market = config, market
+        self.intake = Intake(market, config.prefix, is_pinged=(config.url or config.opened().url) != STDIN)
         if config.is_brokered():
             from streamfilter.daemon.broker_feed import BrokerFeed
 
-            self.feed: Feed = BrokerFeed(
-                venue, config.url or venue.url, config.name, config.shard or Shard(1, 1), market, identity
-            )
+            self.feed: Feed = BrokerFeed(config, self.intake, http, market, identity)
         else:
-            self.feed = Feed(venue, config.url or venue.url, config.name)
-        self.intake = Intake(market, config.prefix, is_pinged=self.feed.url != STDIN)
-        self.rest = venue.rest(http, config.url, config.rest_url)
-        self._gaps = GapFiller(venue, self.intake, self.rest, self.feed.counts) if venue.consecutive_ids else None
+            self.feed = Feed(config, self.intake, http)
 
     def can_serve(self, config: FeedConfig) -> bool:
         """On the connection that it has."""
@@ -41,10 +35,10 @@ class Channel:
 
     async def tick_sizes(self, config: FeedConfig) -> dict[str, float]:
         """By name. Raises InputError for a symbol that the venue does not know, unless it once did."""
-        cause = "no --rest-url was given" if self.venue.rest_url else "this feed has none"
-        if self.rest:
+        cause = "no --rest-url was given" if self.feed.venue.rest_url else "this feed has none"
+        if rest := self.feed.rest:
             try:
-                return {config.prefix + x: tick for x, tick in (await config.opened().tick_sizes(self.rest)).items()}
+                return {config.prefix + x: tick for x, tick in (await config.opened().tick_sizes(rest)).items()}
             except InputError as error:
                 if not self._have_traded(config):
                     raise
@@ -58,34 +52,24 @@ class Channel:
         """Once the market has its symbols."""
         self.config, symbols = config, config.opened().symbols
         self.intake.follow(symbols)
-        if self._gaps:
-            self._gaps.follow(symbols)
         self.feed.follow(symbols, proven=self._have_traded(config))
 
     def _have_traded(self, config: FeedConfig) -> bool:
         market = self._market.player.engine.market
         return all(name in market.slots and market.field(name, "trades") for name in config.names())
 
-    async def run(self) -> None:
-        listener: Listener = self._gaps or self.intake
-        try:
-            await self.feed.run(listener)
-        finally:
-            if self._gaps:
-                self._gaps.close()
-
     async def history(self, symbol: str) -> list[Trade]:
         """The venue's latest trades, oldest first, or as many as it gave before it failed."""
-        assert self.rest
+        assert self.feed.rest
         found: dict[int, Trade] = {}
         try:
             pages = 0
-            async for page in self.venue.pages(self.rest, symbol):
+            async for page in self.feed.venue.pages(self.feed.rest, symbol):
                 found |= {-place if trade[4] == NO_ID else trade[4]: trade for place, trade in enumerate(page)}
                 if len(found) >= _HISTORY_TRADES or (pages := pages + 1) == _HISTORY_PAGES:
                     break
         except FAILURES as error:
             self.feed.log.info("no history of %s: %s", symbol, str(error) or type(error).__name__)
-        in_order = [found[number] for number in sorted(found)] if self.venue.consecutive_ids else found.values()
+        in_order = [found[number] for number in sorted(found)] if self.feed.venue.consecutive_ids else found.values()
         named = ((self.config.prefix + symbol, *trade[1:]) for trade in in_order if 0 < trade[1] < LATEST)
         return sorted(named, key=lambda trade: trade[1])

@@ -176,7 +176,7 @@ class Daemon:
 
         await self._rehearsal.of_engine(self._live.player.engine)
         for channel in channels.values():
-            tasks = self._tasks.get(channel) or [self._group.create_task(channel.run())]
+            tasks = self._tasks.get(channel) or [self._group.create_task(channel.feed.run())]
             self._tasks[channel] = [
                 *(x for x in tasks if not x.done()),
                 self._group.create_task(self._look_back(channel, known)),
@@ -193,7 +193,7 @@ class Daemon:
 
     async def _look_back(self, channel: Channel, known: set[str]) -> None:
         """First fits of new symbols, from the venue's history."""
-        for symbol in list(channel.venue.symbols) if channel.rest else ():
+        for symbol in list(channel.feed.venue.symbols) if channel.feed.rest else ():
             name = channel.config.prefix + symbol
             if name not in known and self._refits.cold(name) and (trades := await channel.history(symbol)):
                 await self._refits.from_history(name, trades)

@@ -1,16 +1,37 @@
 """What a daemon or a collector is told of one feed."""
 
+import zlib
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from streamfilter.core import plugins
 from streamfilter.core.errors import InputError
-from streamfilter.feeds.shard import Shard
 
 if TYPE_CHECKING:
     from streamfilter.feeds.venue import Venue
 
 BROKER = "nats"
+MOST_SHARDS = 1024
+
+
+class Shard(NamedTuple):
+    """Which of several daemons takes a symbol."""
+
+    number: int  # from 1
+    of: int
+
+    @classmethod
+    def parsed(cls, text: str) -> Self:
+        number, _, count = text.partition("/")
+        if not (
+            number.strip().isdecimal() and count.strip().isdecimal() and 1 <= int(number) <= int(count) <= MOST_SHARDS
+        ):
+            raise ValueError(f"{text!r} is not a shard such as 2/4, the second of four")
+        return cls(int(number), int(count))
+
+    @classmethod
+    def holding(cls, symbol: str, count: int) -> Self:
+        return cls(zlib.crc32(symbol.encode()) % count + 1, count)
 
 
 @dataclass(frozen=True)

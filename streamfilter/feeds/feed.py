@@ -10,9 +10,10 @@ import sys
 import termios
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
-from typing import Any, Protocol
+from contextlib import closing, suppress
+from typing import Any
 
+from aiohttp import ClientSession
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.frames import CloseCode
@@ -21,9 +22,11 @@ from streamfilter.core import live_clock
 from streamfilter.core.backoff import Backoff
 from streamfilter.core.clock import MINUTE, SECOND
 from streamfilter.core.errors import InputError
+from streamfilter.feeds.config import FeedConfig
+from streamfilter.feeds.gaps import GapFiller, Listener
 from streamfilter.feeds.rest import retry_after
 from streamfilter.feeds.tasks import abandonable, together
-from streamfilter.feeds.venue import STDIN, MalformedFrame, Refusal, Trade, Venue
+from streamfilter.feeds.venue import STDIN, MalformedFrame, Refusal
 from streamfilter.feeds.websocket import LONGEST_FRAME, Socket
 
 _FIRST_RETRY, _LONGEST_RETRY = 0.5, 30.0  # seconds
@@ -37,36 +40,29 @@ _BACKLOG, _OVERLOADED_AFTER = 2**15, 2.0  # so many unread bytes for so many sec
 _COUNTS = ("reconnects", "mute_connections", "overloads", "malformed_frames", "oversized_frames")
 
 
-class Listener(Protocol):
-    def on_connect(self) -> None: ...
-
-    def on_trade(self, trade: Trade) -> None: ...
-
-    def on_life(self) -> None:
-        """A frame or a pong has come, so the feed was up until now."""
-
-    def on_disconnect(self) -> None: ...
-
-    def expects_trades(self) -> bool: ...
-
-
 class _Log(logging.LoggerAdapter[logging.Logger]):
     def process(self, msg: str, kwargs: Any) -> tuple[str, Any]:
-        name = str((self.extra or {})["feed"])
-        return (
-            (f"{name.replace('%', '%%')}: {msg}", kwargs | {"extra": {"feed": name} | kwargs.get("extra", {})})
-            if name
-            else (msg, kwargs)
-        )
+        if not (name := str((self.extra or {})["feed"])):
+            return msg, kwargs
+        return f"{name.replace('%', '%%')}: {msg}", kwargs | {"extra": {"feed": name} | kwargs.get("extra", {})}
 
 
 class Feed:
-    def __init__(self, venue: Venue, url: str, name: str, room: Callable[[], Awaitable[None]] | None = None) -> None:
+    def __init__(
+        self,
+        config: FeedConfig,
+        listener: Listener,
+        http: ClientSession,
+        room: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
         """Standard input is not read until there is `room`."""
-        self._room = room
-        self._venue, self.url, self.log = venue, url, _Log(logging.getLogger("streamfilter"), {"feed": name})
+        self.venue, self._listener, self._room = config.opened(), listener, room
+        self.url, self.rest = config.url or self.venue.url, self.venue.rest(http, config.url, config.rest_url)
+        self.log = _Log(logging.getLogger("streamfilter"), {"feed": config.name})
         self.connected, self.mute_after = False, MINUTE
         self.counts = Counter(dict.fromkeys((*_COUNTS, "gaps", "missed_trades", "recovered_trades"), 0))
+        self._gaps = GapFiller(self.venue, listener, self.rest, self.counts)
+        self._on_trade = self._gaps.on_trade if self.venue.consecutive_ids else listener.on_trade
         self._frames = self._trades = self._mute_in_a_row = 0
         self._proven = False  # the symbols have brought trades before, or were added to a feed that runs
         self._descriptor: int | None = None
@@ -82,7 +78,8 @@ class Feed:
 
     def follow(self, symbols: Sequence[str], proven: bool) -> None:
         """These and no others, without a new connection."""
-        venue, had = self._venue, self._venue.symbols
+        venue, had = self.venue, self.venue.symbols
+        self._gaps.follow(symbols if venue.consecutive_ids else ())
         self._proven, venue.symbols = self._proven or proven or self._frames > 0, list(symbols)
         for verb, these, others in (("unsubscribe", had, set(symbols)), ("subscribe", symbols, set(had))):
             if changed := [symbol for symbol in these if symbol not in others]:
@@ -108,15 +105,17 @@ class Feed:
                 return int.from_bytes(fcntl.ioctl(self._descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
         return 0
 
-    async def run(self, listener: Listener) -> None:
+    async def run(self) -> None:
         """Until it is cancelled."""
-        if self.url == STDIN:
-            return await self._follow_stdin(listener)
+        with closing(self._gaps):
+            await (self._follow_stdin() if self.url == STDIN else self._stay_connected())
+
+    async def _stay_connected(self) -> None:
         backoff = Backoff(_FIRST_RETRY, _LONGEST_RETRY)
         while True:
             started, trades, self._proven = live_clock.monotonic(), self._trades, self._proven or self._trades > 0
             try:
-                await self._connect_once(listener)
+                await self._connect_once()
             except (OSError, EOFError, WebSocketException, Refusal) as error:
                 if isinstance(error, ConnectionClosed) and error.sent and error.sent.code == CloseCode.MESSAGE_TOO_BIG:
                     self.counts.update(("malformed_frames", "oversized_frames"))
@@ -124,7 +123,7 @@ class Feed:
                     backoff.reset()
                 elif self._trades > trades:
                     backoff.reset(_RETRY_AFTER_TRADES)
-                wait = max(backoff.pause(), started + self._venue.least_retry - live_clock.monotonic())
+                wait = max(backoff.pause(), started + self.venue.least_retry - live_clock.monotonic())
                 if isinstance(error, InvalidStatus):
                     asked = next(iter(error.response.headers.get_all("Retry-After")), "")
                     wait += retry_after(error.response.status_code, asked)
@@ -135,93 +134,94 @@ class Feed:
                 await asyncio.sleep(wait)
                 self.counts["reconnects"] += 1
 
-    async def _connect_once(self, listener: Listener) -> None:
+    async def _connect_once(self) -> None:
         # The library's own keepalive would cut a healthy socket whose pong is queued behind a burst.
         options: Any = {"ping_interval": None, "close_timeout": 1, "max_size": LONGEST_FRAME}
         async with connect(self.url, create_connection=Socket, **options) as socket:
             assert isinstance(socket, Socket)
-            self._venue.replies.clear()
-            for i, message in enumerate(self._venue.subscriptions()):
+            self.venue.replies.clear()
+            for i, message in enumerate(self.venue.subscriptions()):
                 await asyncio.sleep(_BETWEEN_MESSAGES if i else 0)
                 await socket.send(message)
             self.connected, self._descriptor = True, socket.transport.get_extra_info("socket").fileno()
-            listener.on_connect()
+            self._listener.on_connect()
             self.log.info("connected to the feed", extra={"event": "feed_up"})
             try:
                 await together(
-                    self._receive(socket, listener),
-                    self._watch(socket, listener),
+                    self._receive(socket),
+                    self._ping_when_quiet(socket),
                     self._keep_alive(socket),
-                    self._give_up_if_mute(listener),
+                    self._give_up_if_mute(),
                 )
             finally:
                 self.connected, self._descriptor = False, None
-                listener.on_disconnect()
+                self._gaps.on_disconnect()
+                self._listener.on_disconnect()
                 await socket.close(CloseCode.GOING_AWAY)  # else being cancelled is sent as an error
 
-    async def _receive(self, socket: Socket, listener: Listener) -> None:
+    async def _receive(self, socket: Socket) -> None:
         while True:
             messages = await socket.messages()
-            listener.on_life()
+            self._listener.on_life()
             for message in messages:
-                self._take(message, listener)
+                self._take(message)
             await self._send_replies(socket)
 
     async def _send_replies(self, socket: ClientConnection) -> None:
-        while self._venue.replies:
-            await socket.send(self._venue.replies.pop(0))
+        while self.venue.replies:
+            await socket.send(self.venue.replies.pop(0))
 
-    def _take(self, frame: bytes, listener: Listener) -> None:
+    def _take(self, frame: bytes) -> None:
         self._frames += 1
         try:
-            trades = self._venue.parse(frame)
+            trades = self.venue.parse(frame)
         except MalformedFrame as error:
-            return self._pass_over(frame, error)
+            return self._count_malformed(frame, error)
         except InputError as error:
             if not self._proven:
                 raise
-            return self._do_without(str(error))
+            return self._drop_symbol(str(error))
         for trade in trades:
             self._trades += 1
-            listener.on_trade(trade)
+            self._on_trade(trade)
 
-    def _do_without(self, complaint: str) -> None:
+    def _drop_symbol(self, complaint: str) -> None:
         """One symbol's delisting must not stop the others, and some venues refuse a whole subscription for it."""
         self.log.error("%s", complaint)
-        others = [x for x in self._venue.symbols if not re.search(rf"(?<![\w/-]){re.escape(x)}(?![\w/-])", complaint)]
-        if others and others != self._venue.symbols:
-            self._venue.symbols = others
+        others = [x for x in self.venue.symbols if not re.search(rf"(?<![\w/-]){re.escape(x)}(?![\w/-])", complaint)]
+        if others and others != self.venue.symbols:
+            self.venue.symbols = others
             raise Refusal("subscribing again without that symbol")
 
-    def _pass_over(self, frame: bytes, cause: object) -> None:
+    def _count_malformed(self, frame: bytes, cause: object) -> None:
         self.counts["malformed_frames"] += 1
         if (number := self.counts["malformed_frames"]).bit_count() == 1:  # at each doubling, so as not to flood the log
             self.log.warning("malformed frame number %d: %s: %r", number, cause, frame[:200])
 
-    async def _follow_stdin(self, listener: Listener) -> None:
+    async def _follow_stdin(self) -> None:
         """After its end the last figures are still served."""
         self.connected, unfinished, skipping = True, b"", False
         self._descriptor = 0 if stat.S_ISFIFO(os.fstat(0).st_mode) else None
-        listener.on_connect()
+        self._listener.on_connect()
         while chunk := await abandonable(lambda: os.read(0, _LONGEST_LINE)):
             if self._room:
                 await self._room()
-            listener.on_life()
+            self._listener.on_life()
             *lines, unfinished = (unfinished + chunk).split(b"\n")
             for line in lines[skipping:]:
-                self._take(line, listener)
+                self._take(line)
             skipping = skipping and not lines
             if len(unfinished) > _LONGEST_LINE:
                 if not skipping:
                     self.counts["oversized_frames"] += 1
-                    self._pass_over(unfinished, f"longer than {_LONGEST_LINE:,} bytes")
+                    self._count_malformed(unfinished, f"longer than {_LONGEST_LINE:,} bytes")
                 unfinished, skipping = b"", True
-        self._take(b"" if skipping else unfinished, listener)
+        self._take(b"" if skipping else unfinished)
         self.connected = False
-        listener.on_disconnect()
+        self._listener.on_disconnect()
         self.log.info("standard input has ended")
 
-    async def _give_up_if_mute(self, listener: Listener) -> None:
+    async def _give_up_if_mute(self) -> None:
         """A venue may acknowledge a subscription, answer every ping, and send nothing."""
         while True:
             trades = self._trades
@@ -229,17 +229,17 @@ class Feed:
             await asyncio.sleep(patience / SECOND)
             if self._trades > trades:
                 self._mute_in_a_row = 0
-            elif listener.expects_trades():
+            elif self._listener.expects_trades():
                 self.counts["mute_connections"] += 1
                 self._mute_in_a_row = min(self._mute_in_a_row + 1, 16)
                 raise Refusal(f"no trade has come for {patience / SECOND:g} s: are the symbols and the URL right?")
 
     async def _keep_alive(self, socket: ClientConnection) -> None:
-        while self._venue.keepalive:
+        while self.venue.keepalive:
             await asyncio.sleep(_KEEPALIVE_EVERY)
-            await socket.send(self._venue.keepalive)
+            await socket.send(self.venue.keepalive)
 
-    async def _watch(self, socket: ClientConnection, listener: Listener) -> None:
+    async def _ping_when_quiet(self, socket: ClientConnection) -> None:
         while True:
             frames = self._frames
             await asyncio.sleep(_QUIET)
@@ -248,7 +248,7 @@ class Feed:
                 try:
                     async with asyncio.timeout(_PATIENCE):
                         await (await socket.ping())
-                    listener.on_life()
+                    self._listener.on_life()
                 except TimeoutError:
                     if frames == self._frames:
                         raise TimeoutError("the socket has stalled") from None

@@ -8,7 +8,6 @@ from typing import Protocol
 
 from streamfilter.core import live_clock
 from streamfilter.core.trades import NO_ID
-from streamfilter.feeds.feed import Listener
 from streamfilter.feeds.rest import FAILURES, Rest
 from streamfilter.feeds.venue import Gap, Trade, Venue
 
@@ -20,20 +19,34 @@ _REST_AFTER_FAILURE = 60.0  # seconds
 _FEW = 10  # so few lost trades change a wait less than starting afresh would
 
 
-class Receiver(Listener, Protocol):
+class Listener(Protocol):
+    """What a feed gives its trades to: the daemon or a collector."""
+
     held: set[str]  # symbols whose trades wait for a gap to be filled
+
+    def on_connect(self) -> None: ...
+
+    def on_trade(self, trade: Trade) -> None: ...
+
+    def on_life(self) -> None:
+        """A frame or a pong has come, so the feed was up until now."""
+
+    def on_disconnect(self) -> None: ...
+
+    def expects_trades(self) -> bool: ...
 
     def last_kept(self, symbol: str) -> tuple[int, int] | None:
         """The id and time of a trade."""
 
-    def interrupt(self, symbol: str) -> None: ...
+    def interrupt(self, symbol: str) -> None:
+        """Some of this symbol's trades are lost."""
 
 
 class GapFiller:
-    """Stands between the feed and the market."""
+    """Stands between the feed and its listener."""
 
-    def __init__(self, venue: Venue, market: Receiver, rest: Rest | None, tally: Counter[str]) -> None:
-        self._venue, self._market, self._rest, self._tally = venue, market, rest, tally
+    def __init__(self, venue: Venue, listener: Listener, rest: Rest | None, tally: Counter[str]) -> None:
+        self._venue, self._listener, self._rest, self._tally = venue, listener, rest, tally
         self._last: dict[str, tuple[int, int] | None] = {}  # id and time
         self._held: dict[str, deque[Trade]] = {}
         self._broken: set[str] = set()  # the feed went down behind their held trades
@@ -42,25 +55,15 @@ class GapFiller:
 
     def follow(self, symbols: Sequence[str]) -> None:
         """A symbol goes on from its last kept trade, so the gap that a restart leaves is filled too."""
-        self._last = {symbol: self._last.get(symbol) or self._market.last_kept(symbol) for symbol in symbols}
+        self._last = {symbol: self._last.get(symbol) or self._listener.last_kept(symbol) for symbol in symbols}
 
     def close(self) -> None:
         """Held trades are not counted yet. They are part of the gap that the next start finds."""
         for task in self._tasks.values():
             task.cancel()
 
-    def expects_trades(self) -> bool:
-        return self._market.expects_trades()
-
-    def on_connect(self) -> None:
-        self._market.on_connect()
-
-    def on_life(self) -> None:
-        self._market.on_life()
-
     def on_disconnect(self) -> None:
         self._broken.update(self._held)
-        self._market.on_disconnect()
 
     def on_trade(self, trade: Trade) -> None:
         symbol, number = trade[0], trade[4]
@@ -75,7 +78,7 @@ class GapFiller:
             self._last[symbol] = number, trade[1]  # an id far below the last means that the last was wrong
             if last and number > last[0] + 1 and self._holds_for(Gap(symbol, last[0] + 1, number, last[1]), trade):
                 return
-        self._market.on_trade(trade)
+        self._listener.on_trade(trade)
 
     def _holds_for(self, gap: Gap, trade: Trade) -> bool:
         self._tally.update(gaps=1, missed_trades=gap.stop - gap.first)
@@ -85,10 +88,10 @@ class GapFiller:
             return False
         if gap.stop - gap.first > _LONGEST_GAP or live_clock.monotonic() < self._resting_until:
             if gap.stop - gap.first >= _FEW:
-                self._market.interrupt(gap.symbol)
+                self._listener.interrupt(gap.symbol)
             return False
         self._held[gap.symbol] = deque([trade])
-        self._market.held.add(gap.symbol)
+        self._listener.held.add(gap.symbol)
         self._tasks[gap.symbol] = asyncio.create_task(self._fill(self._rest, gap, trade[1]))
         return True
 
@@ -114,15 +117,15 @@ class GapFiller:
     def _resume(self, symbol: str, found: list[Trade], whole: bool) -> None:
         """Part of a gap would give false waits, so it is then all missing data."""
         held = self._held.pop(symbol)
-        self._market.held.discard(symbol)
+        self._listener.held.discard(symbol)
         if not whole:
             self._resting_until = live_clock.monotonic() + _REST_AFTER_FAILURE
-            self._market.interrupt(symbol)
+            self._listener.interrupt(symbol)
         for trade in (*found * whole, held.popleft()):
-            self._market.on_trade(trade)
+            self._listener.on_trade(trade)
         self._tally.update(recovered_trades=len(found) * whole)
         for trade in held:
             self.on_trade(trade)
         if symbol in self._broken and symbol not in self._held:
             self._broken.discard(symbol)
-            self._market.interrupt(symbol)
+            self._listener.interrupt(symbol)

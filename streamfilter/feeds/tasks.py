@@ -43,12 +43,6 @@ async def together(*jobs: Coroutine[Any, Any, None]) -> None:
         raise failures[0]
 
 
-async def let_sockets_be_read() -> None:
-    """One turn of the loop reads them, and the next hands on what was read."""
-    for _ in range(3):
-        await asyncio.sleep(0)
-
-
 class Pace:
     """For long work on the loop, which calls `breathe` often so that trades do not wait for it."""
 
@@ -59,7 +53,8 @@ class Pace:
         if time.monotonic() > self._until:
             for _ in range(3):  # enough for a batch to be gathered and taken
                 started = time.monotonic()
-                await let_sockets_be_read()
+                for _ in range(3):  # one turn of the loop reads the sockets, and the next hands on what was read
+                    await asyncio.sleep(0)
                 if time.monotonic() - started < _IDLE_TURNS:
                     break
             self._until = time.monotonic() + _SLICE

@@ -41,10 +41,10 @@ class Socket(ClientConnection):
                 return
             self._has_headers, start = True, len(data.partition(_END_OF_HEADERS)[0]) + len(_END_OF_HEADERS)
             super().data_received(data[:start])
-        self._unread = data[self._cut(data, start) :]
+        self._unread = data[self._take_frames(data, start) :]
         self._has_news.set()
 
-    def _cut(self, data: bytes, start: int) -> int:
+    def _take_frames(self, data: bytes, start: int) -> int:
         """Gives where the last, unfinished frame starts."""
         size, keep, is_open = len(data), self._messages.append, self.protocol.state is State.OPEN
         while is_open and start + 2 <= size:

@@ -18,7 +18,7 @@ import pytest
 
 from helpers import COMMAND, cli, cli_json, read_rows, refusal
 from live_rig import PATIENCE, THEN, DaemonProcess, DaemonThread, eventually, frame
-from streamfilter.feeds.shard import Shard
+from streamfilter.feeds.config import Shard
 from streamfilter.storage.journal.entries import Faults, Fills, Position
 from streamfilter.storage.journal.records import read_log
 

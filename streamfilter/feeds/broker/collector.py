@@ -12,12 +12,10 @@ import aiohttp
 from streamfilter.core import live_clock
 from streamfilter.core.trades import Trade
 from streamfilter.feeds.broker.connection import trades_stream
-from streamfilter.feeds.broker.messages import Line, encoded, trades_subject
+from streamfilter.feeds.broker.messages import Line, encoder, trades_subject
 from streamfilter.feeds.broker.publisher import Publisher
-from streamfilter.feeds.config import FeedConfig
+from streamfilter.feeds.config import FeedConfig, Shard
 from streamfilter.feeds.feed import Feed
-from streamfilter.feeds.gaps import GapFiller
-from streamfilter.feeds.shard import Shard
 from streamfilter.feeds.stamps import StampCheck
 from streamfilter.feeds.tasks import task_group
 
@@ -30,7 +28,6 @@ _BEAT, _LAST_CHANCE = 1.0, 5.0  # seconds: between signs of life, and for what i
 class Collector:
     def __init__(self, config: FeedConfig, url: str, shards: int) -> None:
         self._config, self._venue = config, config.opened()
-        self._feed = Feed(self._venue, config.url or self._venue.url, config.name, self._room)
         self._subjects = {x: trades_subject(Shard.holding(config.prefix + x, shards)) for x in self._venue.symbols}
         self._queues, self._queued = defaultdict[str, deque[Line]](deque), 0
         self._publisher = Publisher(url, partial(trades_stream, shards=shards), self._messages)
@@ -65,14 +62,9 @@ class Collector:
     async def _listen(self, http: aiohttp.ClientSession) -> None:
         for symbol in self._subjects:  # an earlier collector may have died
             self.interrupt(symbol)
-        if not self._venue.consecutive_ids:
-            return await self._feed.run(self)
-        rest = self._venue.rest(http, self._config.url, self._config.rest_url)
-        (gaps := GapFiller(self._venue, self, rest, self._feed.counts)).follow(self._venue.symbols)
-        try:
-            await self._feed.run(gaps)
-        finally:
-            gaps.close()
+        feed = Feed(self._config, self, http, self._room)
+        feed.follow(self._venue.symbols, proven=False)
+        await feed.run()
 
     async def _review(self) -> None:
         while True:
@@ -146,4 +138,4 @@ class Collector:
                 self._last_trade = live_clock.monotonic()
             if lines or beats:
                 self._queued -= len(lines)
-                yield subject, encoded(lines), trades
+                yield subject, encoder.encode_lines(lines), trades

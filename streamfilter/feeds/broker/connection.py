@@ -23,7 +23,7 @@ _FIRST_RETRY, _LONGEST_RETRY = 0.2, 3.0
 _DESCRIPTION = re.compile(r"version (\d+), (\d+) shards, id (\w+)")
 
 
-class Trouble(Exception):
+class Reconnect(Exception):
     """A new connection will mend it."""
 
 
@@ -73,7 +73,7 @@ async def keep_connected(url: str, work: Callable[[Link], Awaitable[None]], on_r
             async with _connected(url) as link:
                 backoff.reset(_LONGEST_RETRY / 2)
                 return await work(link)
-        except (OSError, nats.errors.Error, Trouble) as error:
+        except (OSError, nats.errors.Error, Reconnect) as error:
             if "authorization" in (cause := str(error) or type(error).__name__).lower():
                 raise InputError("the broker refuses the user, password or token in its URL") from None
             log.warning("the broker is down (%s); trying again", cause, extra={"event": "broker_down"})

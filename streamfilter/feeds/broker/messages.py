@@ -1,14 +1,13 @@
 """Subjects and messages. docs/scale.md describes them."""
 
 import math
-from collections.abc import Iterable
 from typing import Annotated, Literal, Self
 from urllib.parse import quote
 
 import msgspec
 
 from streamfilter.core.trades import NO_ID, Trade
-from streamfilter.feeds.shard import Shard
+from streamfilter.feeds.config import Shard
 
 VERSION = 1
 TRADES, ROWS = "streamfilter.trades", "streamfilter.rows"
@@ -36,11 +35,7 @@ class Line(msgspec.Struct, omit_defaults=True, gc=False):
         return name, self.time, price, size, NO_ID if self.id is None else self.id, self.kind
 
 
-_encoder, decoder = msgspec.json.Encoder(), msgspec.json.Decoder(Line, strict=False)
-
-
-def encoded(lines: Iterable[Line]) -> bytes:
-    return _encoder.encode_lines(lines)
+encoder, decoder = msgspec.json.Encoder(), msgspec.json.Decoder(Line, strict=False)
 
 
 def trades_subject(shard: Shard) -> str:
