@@ -76,9 +76,9 @@ def replay(
         market = Market(replayer.settings, replayer.parameters)
     else:
         if isinstance(replayer, FileReplay) and (speed or openmetrics):
-            from streamfilter.cli.watched_replay import watched
+            from streamfilter.cli.paced_replay import run_paced
 
-            run = watched(replayer, speed, listen, openmetrics, write)
+            run = run_paced(replayer, speed, listen, openmetrics, write)
         else:
             with display.progress("Replaying") as progress:
                 run = replayer.run(write, progress)

@@ -4,12 +4,13 @@ import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
-from streamfilter.core.clock import iso
+from streamfilter.core import live_clock
+from streamfilter.core.clock import SECOND, iso
 from streamfilter.core.trades import Trade
-from streamfilter.daemon.latency import Latency
 from streamfilter.daemon.recorder import Recorder
 from streamfilter.engine.rows import Rows
 from streamfilter.storage.journal.entries import Dropped, Entry, Fills, Outage
@@ -20,6 +21,32 @@ log = logging.getLogger("streamfilter")
 _LARGEST_BATCH = 2**12
 MOST_QUEUED = 200_000  # trades that may wait for the disk
 _LONGEST_REST = 0.5  # seconds
+_EDGES = np.array([0.5, 1, 1.5, 2, 3, 4, 5, 7.5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000]) / 1000
+_BINNED_AT_ONCE = 1024
+
+
+class Latency:
+    """How long after the venue's timestamp each trade's effect was in the state."""
+
+    def __init__(self) -> None:
+        self._counts, self._total = np.zeros(len(_EDGES) + 1, np.int64), 0.0
+        self._new: list[int] = []
+
+    def add(self, times: np.ndarray) -> None:
+        self._new += (live_clock.time_ns() - times).tolist()
+        if len(self._new) >= _BINNED_AT_ONCE:
+            self._bin()
+
+    def status(self) -> dict[str, Any]:
+        """`buckets` are cumulative, by their upper edges in seconds."""
+        self._bin()
+        edges = [*map(str, _EDGES.tolist()), "+Inf"]
+        return {"buckets": dict(zip(edges, self._counts.cumsum().tolist(), strict=True)), "sum": self._total}
+
+    def _bin(self) -> None:
+        seconds, self._new = np.maximum(np.array(self._new, np.int64), 0) / SECOND, []
+        self._counts += np.bincount(_EDGES.searchsorted(seconds), minlength=len(self._counts))
+        self._total += float(seconds.sum())
 
 
 class LiveMarket:
@@ -88,7 +115,7 @@ class LiveMarket:
         while self.is_blocked:
             await asyncio.sleep(_LONGEST_REST)
 
-    async def digest(self) -> None:
+    async def commit_arrivals(self) -> None:
         """Takes whatever has arrived whenever the socket has no more: one trade, or thousands in a burst."""
         while True:
             await self._woken.wait()

@@ -26,9 +26,9 @@ from streamfilter.daemon.config import Config, FeedConfig
 from streamfilter.daemon.http import serving
 from streamfilter.daemon.live import LiveMarket
 from streamfilter.daemon.logs import LogLines
+from streamfilter.daemon.precompile import Precompiler
 from streamfilter.daemon.recorder import Recorder
 from streamfilter.daemon.refits import Refits
-from streamfilter.daemon.rehearsal import Rehearsal
 from streamfilter.engine.engine import Engine
 from streamfilter.feeds.tasks import Pace, abandonable, task_group
 from streamfilter.monitor.subject import Hearing
@@ -49,8 +49,8 @@ class Daemon:
         self._config, self._read_again, self._logs = config, read_again, logs
         self._folder = StateFolder(config.state) if config.state else None
         self._recorder = Recorder(self._folder, config.upkeep) if self._folder else None
-        self._live, self._rehearsal = LiveMarket(Player(), self._recorder), Rehearsal()
-        self._refits = Refits(self._live, config.upkeep, self._folder, self._rehearsal)
+        self._live, self._precompiler = LiveMarket(Player(), self._recorder), Precompiler()
+        self._refits = Refits(self._live, config.upkeep, self._folder, self._precompiler)
         self._channels: dict[str, Channel] = {}
         self._channel_of: dict[str, Channel] = {}  # by symbol, also one that has been removed
         self.listeners = self._live.listeners
@@ -124,9 +124,9 @@ class Daemon:
                 raise
 
     async def _start(self) -> None:
-        jobs: list[Coroutine[Any, Any, None]] = [self._live.digest(), self._keep_time()]
+        jobs: list[Coroutine[Any, Any, None]] = [self._live.commit_arrivals(), self._advance_clocks()]
         if self._recorder:
-            jobs += [self._recorder.keep_safe(), self._recorder.keep_archive()]
+            jobs += [self._recorder.keep_syncing(), self._recorder.keep_archiving()]
         if self._sink:
             jobs.append(self._sink.run())
         for job in jobs:
@@ -136,12 +136,7 @@ class Daemon:
             self._live.commit([Outage(broken)])
         await self._configure(self._config)
         gc.freeze()
-        for job in (
-            self._refits.warm_up(),
-            self._refits.periodically(),
-            self._reconfigure(),
-            self._take_requests(),
-        ):
+        for job in (self._refits.warm_up(), self._refits.periodically(), self._reconfigure(), self._take_requests()):
             self._group.create_task(job)
 
     async def _configure(self, config: Config) -> None:
@@ -162,24 +157,25 @@ class Daemon:
                 task.cancel()
             await asyncio.wait(tasks)
         if self._channels:
-            await self._rehearsal.of_engine(self._live.player.engine)
+            await self._precompiler.for_engine(self._live.player.engine)
         known = {name for channel in self._channels.values() for name in channel.intake.names}
         for feed in config.feeds:
             channels[feed.name].follow(feed)
             self._channel_of |= dict.fromkeys(feed.names(), channels[feed.name])
             channels[feed.name].feed.mute_after = config.upkeep.mute_after
         self._config, self._channels, self._refits.symbols = config, channels, config.symbols()
-        for part in filter(None, (self._refits, self._recorder)):
-            part.upkeep = config.upkeep  # type: ignore[attr-defined]
+        self._refits.upkeep = config.upkeep
+        if self._recorder:
+            self._recorder.upkeep = config.upkeep
         self._logs.use(config.log_format)
         self._has_figures.set()
 
-        await self._rehearsal.of_engine(self._live.player.engine)
+        await self._precompiler.for_engine(self._live.player.engine)
         for channel in channels.values():
             tasks = self._tasks.get(channel) or [self._group.create_task(channel.feed.run())]
             self._tasks[channel] = [
                 *(x for x in tasks if not x.done()),
-                self._group.create_task(self._look_back(channel, known)),
+                self._group.create_task(self._fit_from_history(channel, known)),
             ]
 
     def _channel(self, feed: FeedConfig) -> Channel:
@@ -191,14 +187,14 @@ class Daemon:
             self._has_figures.set()  # which then say why
         await self._live.settled()
 
-    async def _look_back(self, channel: Channel, known: set[str]) -> None:
+    async def _fit_from_history(self, channel: Channel, known: set[str]) -> None:
         """First fits of new symbols, from the venue's history."""
         for symbol in list(channel.feed.venue.symbols) if channel.feed.rest else ():
             name = channel.config.prefix + symbol
             if name not in known and self._refits.cold(name) and (trades := await channel.history(symbol)):
                 await self._refits.from_history(name, trades)
 
-    async def _keep_time(self) -> None:
+    async def _advance_clocks(self) -> None:
         while True:
             due = time.monotonic() + _TICK
             await asyncio.sleep(_TICK)

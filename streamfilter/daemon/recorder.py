@@ -78,7 +78,7 @@ class Recorder:
             log.info("the journal can be written again", extra={"event": "journal_healthy"})
         return True
 
-    async def keep_safe(self) -> None:
+    async def keep_syncing(self) -> None:
         """Writes the open segment through to the disk, and begins the next when it is old or large."""
         synced = 0
         while True:
@@ -96,7 +96,7 @@ class Recorder:
             if is_full:
                 self._to_archive.set()
 
-    async def keep_archive(self) -> None:
+    async def keep_archiving(self) -> None:
         try:
             while True:
                 await self._to_archive.wait()

@@ -23,42 +23,42 @@ _CAPACITY, _HELD_OUT = 2**14, 2**12  # observations of a stream
 _MOST_ROWS = 10**8  # of the journal, the latest
 
 
-class Brief(NamedTuple):
+class FitRequest(NamedTuple):
     settings: Settings
     units: Parameters  # for the widths of bins
     terms: dict[str, tuple[Calendar, float | None]]  # by symbol
     incumbents: dict[Key, Any]  # the streams to fit, with None for those that are warming up
 
 
-def from_memory(pasts: dict[Key, History | PanelHistory], brief: Brief) -> Verdicts:
+def from_memory(pasts: dict[Key, History | PanelHistory], request: FitRequest) -> Verdicts:
     return {
-        key: (past.tick, refit_stream(past, brief.incumbents[key], brief.settings))
+        key: (past.tick, refit_stream(past, request.incumbents[key], request.settings))
         if isinstance(past, History)
-        else (None, refit_factors(past, brief.incumbents[key]))
+        else (None, refit_factors(past, request.incumbents[key]))
         for key, past in pasts.items()
     }
 
 
-def from_history(trades: list[Trade], brief: Brief) -> Verdicts:
-    return _from_trades(brief, [Trades.of_tuples(trades)])
+def from_history(trades: list[Trade], request: FitRequest) -> Verdicts:
+    return _from_trades(request, [Trades.of_tuples(trades)])
 
 
-def from_journal(folder: StateFolder, since: int, brief: Brief) -> Verdicts:
+def from_journal(folder: StateFolder, since: int, request: FitRequest) -> Verdicts:
     first, rows = 1, 0
     for segment in reversed(folder.segments()):
         first, rows = segment.number, rows + segment.rows()
         if segment.started <= since or rows >= _MOST_ROWS:
             break
-    return _from_trades(brief, (trades for _, trades in journal_trades(folder, first, brief.terms, Faults.none())))
+    return _from_trades(request, (trades for _, trades in journal_trades(folder, first, request.terms, Faults.none())))
 
 
-def _from_trades(brief: Brief, batches: Iterable[Trades]) -> Verdicts:
+def _from_trades(request: FitRequest, batches: Iterable[Trades]) -> Verdicts:
     """Streams with too few observations get no verdict."""
-    market = Market(brief.settings, brief.units)
-    for symbol, terms in brief.terms.items():
+    market = Market(request.settings, request.units)
+    for symbol, terms in request.terms.items():
         market.add(symbol, *terms)
     found = histories_of(market, batches, _HELD_OUT, capacity=_CAPACITY).items()
     pasts: Any = {
-        key: past for key, past in found if key in brief.incumbents and past.count >= STARTS[key[1]].first_fit
+        key: past for key, past in found if key in request.incumbents and past.count >= STARTS[key[1]].first_fit
     }
-    return from_memory(pasts, brief)
+    return from_memory(pasts, request)

@@ -19,8 +19,8 @@ from streamfilter.core.settings import WARM_UP_ROWS
 from streamfilter.core.trades import Trade
 from streamfilter.daemon.config import Upkeep
 from streamfilter.daemon.live import LiveMarket
-from streamfilter.daemon.refit_jobs import Brief, Key, Verdicts, from_history, from_journal, from_memory
-from streamfilter.daemon.rehearsal import Rehearsal
+from streamfilter.daemon.precompile import Precompiler
+from streamfilter.daemon.refit_jobs import FitRequest, Key, Verdicts, from_history, from_journal, from_memory
 from streamfilter.daemon.worker import Worker, WorkFailed
 from streamfilter.engine.engine import Engine
 from streamfilter.feeds.tasks import Pace
@@ -40,12 +40,14 @@ _NAMES = {"warm-up": "warm-up fit", "history": "fit from history", "refit": "ref
 
 
 class Refits:
-    def __init__(self, market: LiveMarket, upkeep: Upkeep, folder: StateFolder | None, rehearsal: Rehearsal) -> None:
-        self._market, self.upkeep, self._folder, self._rehearsal = market, upkeep, folder, rehearsal
+    def __init__(
+        self, market: LiveMarket, upkeep: Upkeep, folder: StateFolder | None, precompiler: Precompiler
+    ) -> None:
+        self._market, self.upkeep, self._folder, self._precompiler = market, upkeep, folder, precompiler
         self.symbols: Sequence[str] = ()
-        self._worker, self._turn, self._woken = Worker(), asyncio.Lock(), asyncio.Event()
+        self._worker, self._lock, self._woken = Worker(), asyncio.Lock(), asyncio.Event()
         self._outcomes = Counter(dict.fromkeys(OUTCOMES, 0))
-        market.on_change = self._look
+        market.on_change = self._wake_if_wanted
 
     @property
     def _engine(self) -> Engine:
@@ -54,7 +56,7 @@ class Refits:
     def status(self) -> dict[str, Any]:
         return {
             "version": self._market.player.version,
-            "running": self._turn.locked(),
+            "running": self._lock.locked(),
             "outcomes": dict(self._outcomes),
         }
 
@@ -70,7 +72,7 @@ class Refits:
                     backoff.reset()
                 else:
                     await asyncio.sleep(backoff.pause())
-                self._look()
+                self._wake_if_wanted()
         finally:
             await self._worker.close()
 
@@ -93,9 +95,9 @@ class Refits:
     async def roll_back(self, fits: Iterable[Fit]) -> None:
         verdicts = {(fit.symbol, fit.stream): (fit.tick, Verdict("accepted", parameters_in(fit))) for fit in fits}
         known = {key: found for key, found in verdicts.items() if key == FACTORS or key[0] in self._engine}
-        await self._settle("rollback", known, None)
+        await self._commit("rollback", known, None)
 
-    def _look(self) -> None:
+    def _wake_if_wanted(self) -> None:
         if self._engine.wanted:
             self._woken.set()
 
@@ -106,7 +108,7 @@ class Refits:
     async def _fit_wanted(self) -> bool:
         for key in (keys := list(islice(self._engine.wanted, _STREAMS_AT_ONCE))):
             del self._engine.wanted[key]
-        async with self._turn:
+        async with self._lock:
             pasts = {key: past for key in keys if (past := self._past(key))}
             if not (done := await self._run("warm-up", list(pasts), partial(from_memory, pasts))):
                 self._engine.wanted |= dict.fromkeys(key for key in pasts if not self._engine.parameters_of(*key))
@@ -118,20 +120,20 @@ class Refits:
             return None
         return self._engine.past_of(key)
 
-    async def _attempt(self, cause: str, keys: Sequence[Key], job: Callable[[Brief], Verdicts]) -> None:
-        async with self._turn:
+    async def _attempt(self, cause: str, keys: Sequence[Key], job: Callable[[FitRequest], Verdicts]) -> None:
+        async with self._lock:
             await self._run(cause, keys, job)
 
-    async def _run(self, cause: str, keys: Sequence[Key], job: Callable[[Brief], Verdicts]) -> bool:
+    async def _run(self, cause: str, keys: Sequence[Key], job: Callable[[FitRequest], Verdicts]) -> bool:
         """Whether the job ran to its end."""
         if not keys:
             return True
         market, limit, failure = self._engine.market, self.upkeep.refit_limit / SECOND, None
         terms = {s: (market.calendar_of(s), market.tick_of(s)) for s, _ in keys if s in market.slots}
         units = msgspec.structs.replace(market.parameters, symbols={}, factors=None)
-        brief = Brief(market.settings, units, terms, {key: self._engine.parameters_of(*key) for key in keys})
+        request = FitRequest(market.settings, units, terms, {key: self._engine.parameters_of(*key) for key in keys})
         try:
-            verdicts = await self._worker.run(partial(job, brief), limit)
+            verdicts = await self._worker.run(partial(job, request), limit)
         except TimeoutError:
             failure, why = "timed_out", f"was stopped after {limit:g} s"
         except WorkFailed as error:
@@ -141,11 +143,11 @@ class Refits:
             log.error(
                 "a %s of %s %s; nothing changes", _NAMES[cause], _some(keys), why, extra={"event": f"fit_{failure}"}
             )
-        await self._settle(cause, verdicts, brief.incumbents)
+        await self._commit(cause, verdicts, request.incumbents)
         return not failure
 
-    async def _settle(self, cause: str, verdicts: Verdicts, incumbents: dict[Key, Any] | None) -> None:
-        await self._rehearsal.of_models(
+    async def _commit(self, cause: str, verdicts: Verdicts, incumbents: dict[Key, Any] | None) -> None:
+        await self._precompiler.for_models(
             verdict.parameters.model for _, verdict in verdicts.values() if verdict.parameters
         )
         pace, done, version = Pace(), dict[str, list[Key]](), 0

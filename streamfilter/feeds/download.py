@@ -33,7 +33,7 @@ class Archive(NamedTuple):
         return self.path.format(symbol=symbol.upper(), kind=kind, day=day)
 
 
-class _Busy(Exception):
+class _Retry(Exception):
     def __init__(self, cause: str, seconds: float = 0.0) -> None:
         super().__init__(cause)
         self.seconds = seconds
@@ -58,7 +58,7 @@ class Download:
         while True:
             try:
                 return await self._attempt(progress)
-            except (aiohttp.ClientError, TimeoutError, _Busy) as error:
+            except (aiohttp.ClientError, TimeoutError, _Retry) as error:
                 pause = max(getattr(error, "seconds", 0.0), backoff.pause())
                 if self._had() > furthest:
                     furthest = self._had()
@@ -89,7 +89,7 @@ class Download:
                         progress(file.tell() / (had + reply.content_length) if reply.content_length else 0.0)
         if not _is_whole(self._part, checksum):
             self._part.unlink(missing_ok=True)
-            raise _Busy("it does not match its checksum" if checksum else "it is not a whole archive")
+            raise _Retry("it does not match its checksum" if checksum else "it is not a whole archive")
         self._part.replace(self._target)
         return "fetched"
 
@@ -99,13 +99,13 @@ class Download:
                 return None
             _require_success(reply)
             if not (match := re.match(rb"\s*([0-9a-fA-F]{64})\b", await reply.read())):
-                raise _Busy("its checksum file holds no SHA-256")
+                raise _Retry("its checksum file holds no SHA-256")
             return match[1].decode().lower()
 
 
 def _require_success(reply: aiohttp.ClientResponse) -> None:
     if reply.status not in (200, 206):
-        raise _Busy(
+        raise _Retry(
             f"status {reply.status} {reply.reason}", retry_after(reply.status, reply.headers.get("Retry-After", ""))
         )
 

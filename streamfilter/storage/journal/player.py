@@ -93,7 +93,7 @@ class Player:
             case Listing() if entry.tick:
                 market.fix_tick(entry.symbol, entry.tick)
             case Fit() if entry.symbol in engine or (entry.symbol, entry.stream) == FACTORS:
-                self._settle(entry)
+                self._apply_fit(entry)
 
     def play(self, table: pa.Table, faults: Faults) -> Iterator[Rows]:
         """The same rows as `apply` gives, from far larger batches."""
@@ -123,7 +123,7 @@ class Player:
             self.engine.restore(earlier.snapshot())
         self.setup = setup
 
-    def _settle(self, fit: Fit) -> None:
+    def _apply_fit(self, fit: Fit) -> None:
         if fit.cause == "warm-up":
             self.engine.wanted.pop((fit.symbol, fit.stream), None)
         if fit.cause == "refit" or not self.last_refit:

@@ -19,7 +19,7 @@ SCRAPE_EVERY = 15 * SECOND
 _STEP = 0.1  # seconds by the wall clock
 
 
-def watched(
+def run_paced(
     replay: FileReplay,
     speed: float | None,
     listen: tuple[str, int],

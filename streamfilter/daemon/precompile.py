@@ -22,20 +22,20 @@ from streamfilter.statespace.support import DURATIONS
 _TRADES = 70  # enough for a tick size and two bins
 
 
-class Rehearsal:
+class Precompiler:
     def __init__(self) -> None:
         self._method = "eis"
         self._done: set[tuple[Any, ...]] = set()
 
-    async def of_engine(self, engine: Engine) -> None:
+    async def for_engine(self, engine: Engine) -> None:
         self._method, counts = engine.market.settings.method, "factor" if engine.factors else "own"
         if (self._method, counts) not in self._done:
             await abandonable(lambda: _run_engine(self._method, counts))
             self._done.add((self._method, counts))
         running = engine.running_models()
-        await self.of_models([*running, STARTS["counts"].model])
+        await self.for_models([*running, STARTS["counts"].model])
 
-    async def of_models(self, models: Iterable[Any]) -> None:
+    async def for_models(self, models: Iterable[Any]) -> None:
         for model in (model for model in models if not isinstance(model, FactorCounts)):
             forms = () if isinstance(model, Adaptive) else (type(model._density()), len(model._process().level))
             kind = self._method, type(model), *forms
