@@ -23,11 +23,8 @@ def parse_span(text: str) -> int:
 
 
 def spelt_span(span: int) -> str:
-    return (
-        next(f"{span // size}{unit}" for unit, size in reversed(_UNITS.items()) if span % size == 0 and unit != "min")
-        if span
-        else "0s"
-    )
+    exact = (f"{span // size}{unit}" for unit, size in reversed(_UNITS.items()) if span % size == 0 and unit != "min")
+    return next(exact) if span else "0s"
 
 
 def iso(time: int) -> str:

@@ -15,6 +15,7 @@ CALENDARS_KEY = b"streamfilter.calendars"  # in a table's metadata
 
 Trade: TypeAlias = tuple[str, int, float, float, int, int]  # symbol, time, price, size, id, kind
 _ALWAYS_OPEN = Calendar()
+_COLUMNS = "symbol", "time", "price", "size", "id", "kind", "side"
 _TYPES = np.int64, float, float, np.int64, np.uint8
 
 
@@ -61,20 +62,8 @@ class Trades:
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         """Some of the trades, without what came before them or was dropped."""
-        symbol, time, price, size, ids = (c[rows] for c in (self.symbol, self.time, self.price, self.size, self.id))
-        kind, side = (None if x is None else x[rows] for x in (self.kind, self.side))
-        return replace(
-            self,
-            symbol=symbol,
-            time=time,
-            price=price,
-            size=size,
-            id=ids,
-            kind=kind,
-            side=side,
-            dropped={},
-            after_outage=(),
-        )
+        columns = {name: column[rows] for name in _COLUMNS if (column := getattr(self, name)) is not None}
+        return replace(self, **columns, dropped={}, after_outage=())
 
 
 def batch_size(symbols: int) -> int:

@@ -1,4 +1,4 @@
-"""Worker processes. They ignore Ctrl-C, and never outlive their parent, however it ends.
+"""Work on other threads and processes. The processes ignore Ctrl-C, and never outlive their parent, however it ends.
 
 They share no semaphore with it, as the pools of multiprocessing, loky and pebble do, so a kill leaves nothing behind.
 """
@@ -12,7 +12,9 @@ import subprocess
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, TypeVar, cast
@@ -24,6 +26,24 @@ T = TypeVar("T")
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def ahead(items: Iterator[T], depth: int) -> Generator[T, None, None]:
+    """The same items, of which up to `depth` are made while the caller uses the last. Close it before `items`.
+
+    It pays for kernels and for Arrow, which release Python's lock.
+    """
+    if not depth:
+        yield from items
+        return
+    thread = ThreadPoolExecutor(1)
+    try:
+        coming = deque(thread.submit(next, items, None) for _ in range(depth))  # type: ignore[call-arg]
+        while (item := coming.popleft().result()) is not None:
+            coming.append(thread.submit(next, items, None))  # type: ignore[call-arg]
+            yield item
+    finally:
+        thread.shutdown(cancel_futures=True)
 
 
 class WorkerProcess:

@@ -14,7 +14,7 @@ from streamfilter.market.market import Market
 from streamfilter.models.parameters import Parameters
 from streamfilter.storage.journal.entries import Faults
 from streamfilter.storage.journal.folder import StateFolder
-from streamfilter.storage.journal.reader import journal_trades
+from streamfilter.storage.ticks.journal_reader import journal_trades
 
 Key: TypeAlias = tuple[str, str]  # symbol, stream
 Verdicts: TypeAlias = dict[Key, tuple[float | None, Verdict]]  # with the tick size that the fit is in

@@ -10,9 +10,8 @@ import pyarrow as pa
 
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
-from streamfilter.core.threads import ahead
 from streamfilter.core.trades import Trades
-from streamfilter.core.workers import cores
+from streamfilter.core.workers import ahead, cores
 from streamfilter.engine.engine import Engine
 from streamfilter.engine.rows import Rows
 from streamfilter.models.parameters import Parameters, load_parameters

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import closing
 from functools import partial
 
 import pytest
@@ -11,7 +12,7 @@ import pytest
 from streamfilter.core.backoff import Backoff
 from streamfilter.core.clock import parse_span
 from streamfilter.core.errors import InputError
-from streamfilter.core.workers import run_all
+from streamfilter.core.workers import ahead, run_all
 from streamfilter.daemon import worker as worker_module
 from streamfilter.daemon.worker import Worker, WorkFailed
 
@@ -77,3 +78,18 @@ def test_pauses_double_up_to_their_limit_and_a_success_shortens_them():
     assert 2 <= backoff.pause() <= 4
     backoff.reset()
     assert (backoff.pause() <= 1, backoff.failures) == (True, 1)
+
+
+@pytest.mark.parametrize("depth", [0, 1, 3])
+def test_items_keep_their_order_and_only_so_many_are_made_ahead(depth):
+    made = []
+    with closing(ahead((made.append(n) or n for n in range(1, 100)), depth)) as items:
+        assert [next(items) for _ in range(10)] == list(range(1, 11))
+    assert 10 <= len(made) <= 10 + depth
+
+
+def test_a_failure_is_raised_after_the_items_before_it():
+    items = ahead((1 / n for n in (1, 2, 0, 4)), 3)
+    assert [next(items), next(items)] == [1, 0.5]
+    with pytest.raises(ZeroDivisionError):
+        next(items)

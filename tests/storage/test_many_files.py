@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import streamfilter as sf
 from helpers import COMMAND, MIDNIGHT, REPLAY_DATA, cli, cli_json, read_rows, refusal
-from streamfilter.storage.ticks import disk_sort
+from streamfilter.storage.ticks import order
 from streamfilter.storage.ticks.order import Chunk, OutOfOrder, joined, merged, settled
 
 HEADER, THEN = "time,symbol,price,size,id\n", MIDNIGHT // 10**6
@@ -60,7 +60,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_any_order_and_any_cut_give_the_clean_files_rows(clean, tmp_path, monkeypatch, layout):
-    monkeypatch.setattr(disk_sort, "RUN", 512)
+    monkeypatch.setattr(order, "RUN", 512)
     for number, lines in enumerate(LAYOUTS[layout]):
         write(tmp_path / "in" / f"{number}.csv", lines)
     account = cli_json("replay", tmp_path / "in", "--out", tmp_path)
@@ -83,8 +83,8 @@ def chunk_of(times, first_rank):
     st.booleans(),
 )
 def test_the_merge_and_the_sort_give_what_sorting_in_memory_gives(monkeypatch, files, in_order):
-    monkeypatch.setattr(disk_sort, "RUN", 8)
-    monkeypatch.setattr(disk_sort, "_LEAST_READ", 2)
+    monkeypatch.setattr(order, "RUN", 8)
+    monkeypatch.setattr(order, "_LEAST_READ", 2)
     if in_order:
         files = [np.split(np.sort(np.concatenate(file)), np.cumsum(list(map(len, file)))[:-1]) for file in files]
     chunks = [[chunk_of(times, 1000 * i + 10 * j) for j, times in enumerate(file)] for i, file in enumerate(files)]
@@ -93,7 +93,7 @@ def test_the_merge_and_the_sort_give_what_sorting_in_memory_gives(monkeypatch, f
     def pairs(ordered):
         return list(zip(*joined(list(ordered))[:2], strict=True))
 
-    assert pairs(disk_sort.sorted_on_disk(chunk for file in chunks for chunk in file)) == expected
+    assert pairs(order.sorted_on_disk(chunk for file in chunks for chunk in file)) == expected
     try:
         assert pairs(merged([(file[0].time.min(), lambda file=file: settled(file)) for file in chunks], 4)) == expected
     except OutOfOrder:

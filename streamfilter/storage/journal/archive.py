@@ -27,7 +27,7 @@ def archive(folder: StateFolder, live: int, retention: Retention, now: int) -> t
     prune(folder, retention, now)  # first, in case the disk is full
     for segment in folder.segments():
         if segment.number < live and segment.path.suffix == ".log":
-            segment.compact(Faults.none())  # a torn tail was counted at the start that followed it
+            segment.compact()
     if live > 1 and live not in folder.checkpoints():
         write_checkpoint(folder.checkpoint(live), recover(folder, faults, stop=live).snapshot())
         set_aside_damaged(folder, faults)

@@ -49,9 +49,7 @@ class Player:
         self.last_refit, self.fitted_at = 0, dict[tuple[str, str], int]()
         self.positions: dict[str, tuple[str, int]] = {}  # by feed: a broker's stream, and its last message
         if checkpoint and checkpoint["setup"]:
-            self.positions = {
-                feed: (stream, number) for feed, (stream, number) in checkpoint.get("positions", {}).items()
-            }
+            self.positions = {feed: tuple(position) for feed, position in checkpoint.get("positions", {}).items()}
             self._set_up(msgspec.convert(checkpoint["setup"], Setup))
             self.engine.restore(checkpoint["engine"])
             self.version, self.last_refit = checkpoint["version"], checkpoint["last_refit"]

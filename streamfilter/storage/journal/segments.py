@@ -59,9 +59,9 @@ class Segment(NamedTuple):
         except (OSError, pa.ArrowException):
             return 0
 
-    def compact(self, faults: Faults) -> None:
+    def compact(self) -> None:
         """The log goes once its Parquet is on disk. One with damaged records is kept, under another name."""
-        is_damaged = False
+        is_damaged = False  # a torn tail is no damage, and was counted at the start that followed it
         with (
             staged([self.path.with_suffix(".parquet")], durable=True) as (draft,),
             pa.OSFile(str(draft), "wb") as file,
@@ -75,7 +75,7 @@ class Segment(NamedTuple):
                 write_page_checksum=True,
             ) as writer,
         ):
-            for table in tabulated(read_log(self.path, self.path.read_bytes(), faults)):
+            for table in tabulated(read_log(self.path, self.path.read_bytes(), Faults.none())):
                 writer.write_table(table)
                 is_damaged |= any(isinstance(note, Damage) for _, note in notes_in(table))
         if is_damaged:

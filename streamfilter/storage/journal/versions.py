@@ -94,10 +94,8 @@ class Versions:
     def _start_from(self, checkpoint: Tree) -> None:
         engine, self.oldest = checkpoint["engine"], checkpoint["version"]
         self.setup = msgspec.convert(checkpoint["setup"], Setup)
-        market = engine["market"]
-        for symbol, calendar, tick in zip(
-            market["symbols"], market["calendars"], market["tapes"]["tick"].tolist(), strict=True
-        ):
+        market, ticks = engine["market"], engine["market"]["tapes"]["tick"].tolist()
+        for symbol, calendar, tick in zip(market["symbols"], market["calendars"], ticks, strict=True):
             self.listings[symbol] = Listing(symbol, msgspec.convert(calendar, Calendar), tick or None)
         found = [(each["symbol"], each["stream"], each["tick"], each["parameters"]) for each in engine["streams"]]
         if engine["factors"] and engine["factors"]["schedule"]:

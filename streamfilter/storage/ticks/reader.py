@@ -40,11 +40,9 @@ def take_reading(chosen: dict[str, Any], out: Path | None = None, sides: bool = 
     """Removes from parsed options those that only concern reading. The time zone is also a setting, so it stays."""
     names, timezone = {x.name for x in fields(Reading)} - {"timezone"}, chosen.get("timezone")
     own = {name: value for name in names if (value := chosen.pop(name, None)) is not None}
-    own |= {
-        name: _instant(flag, own[name], timezone)
-        for name, flag in (("start", "--from"), ("end", "--to"))
-        if name in own
-    }
+    for name, flag in (("start", "--from"), ("end", "--to")):
+        if name in own:
+            own[name] = _instant(flag, own[name], timezone)
     if "start" in own and "end" in own and own["start"] >= own["end"]:
         raise InputError("--from must be before --to")
     if chosen.pop("on_error", None) == "skip":
@@ -60,14 +58,11 @@ def _instant(flag: str, text: str, timezone: str | None) -> int:
     try:
         moment = datetime.fromisoformat(text.replace(fraction[0], "") if fraction else text)
         moment += timedelta(days=flag == "--to" and not re.search("[T :]", text))
-        since = (moment if moment.tzinfo else moment.replace(tzinfo=zone(timezone or "UTC"))) - datetime.fromtimestamp(
-            0, UTC
-        )
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=zone(timezone or "UTC"))
+        seconds = (moment - datetime.fromtimestamp(0, UTC)) // timedelta(seconds=1)
     except (ValueError, OverflowError):
         raise InputError(f"{flag}: {text!r} is not a date or time such as 2024-03-28 or 2024-03-28T14:30Z") from None
-    return min(
-        max(since // timedelta(seconds=1) * SECOND + int(fraction[1].ljust(9, "0") if fraction else 0), 0), LATEST
-    )
+    return min(max(seconds * SECOND + int(fraction[1].ljust(9, "0") if fraction else 0), 0), LATEST)
 
 
 class Reject(NamedTuple):

@@ -48,17 +48,8 @@ class Selection:
             count, none = len(trades), np.zeros(len(trades), np.uint8)
             codes, files = self._coded(trades, reader), np.broadcast_to(np.int32(number), count)
             kinds, sides = (none if column is None else column for column in (trades.kind, trades.side))
-            yield Chunk(
-                trades.time,
-                np.arange(rank, rank + count),
-                codes,
-                files,
-                trades.price,
-                trades.size,
-                trades.id,
-                kinds,
-                sides,
-            )
+            ranks = np.arange(rank, rank + count)
+            yield Chunk(trades.time, ranks, codes, files, trades.price, trades.size, trades.id, kinds, sides)
             rank, self.rows = rank + count, self.rows + count
 
     def trades(self, chunk: Chunk) -> Trades:

@@ -17,10 +17,9 @@ from streamfilter.core.atomic import staged
 from streamfilter.core.errors import InputError
 from streamfilter.core.trades import Trades, batch_size
 from streamfilter.storage.ticks import inputs
-from streamfilter.storage.ticks.disk_sort import reranked, sorted_on_disk
 from streamfilter.storage.ticks.inputs import Input, files_named, inputs_in
 from streamfilter.storage.ticks.journal_reader import JournalReader
-from streamfilter.storage.ticks.order import Chunk, OutOfOrder, gathered, merged, settled
+from streamfilter.storage.ticks.order import Chunk, OutOfOrder, gathered, merged, reranked, settled, sorted_on_disk
 from streamfilter.storage.ticks.overlap import Overlaps
 from streamfilter.storage.ticks.reader import NotTrades, Reader, Reading, Reject
 from streamfilter.storage.ticks.selection import Selection
