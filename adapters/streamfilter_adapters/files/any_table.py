@@ -25,7 +25,9 @@ class AnyTable(Table):
             found.pop("id", None)  # each exchange counts for itself
         return found
 
-    def note_headings(self, found: dict[str, int]) -> None:
+    def _chosen(self) -> dict[str, int]:
+        found = super()._chosen()
         if header := self.sheet.header:
             renamed = [f"{role} is {header[at]!r}" for role, at in found.items() if headings.bare(header[at]) != role]
             self.assumed.update([", ".join(renamed)] if renamed else [])
+        return found

@@ -44,11 +44,8 @@ class Dates:
     def midnights(self, column: Column, cells: pa.Array | None = None) -> tuple[np.ndarray, np.ndarray]:
         """On the wall clock, and which are present. `cells` may be the part of the column that is its date."""
         if cells is None and pa.types.is_temporal(column.cells.type):
-            cells = (
-                column.cast(column.cells, pa.date32(), "is not a date")
-                if pa.types.is_date(column.cells.type)
-                else column.cells
-            )
+            is_date = pa.types.is_date(column.cells.type)
+            cells = column.cast(column.cells, pa.date32(), "is not a date") if is_date else column.cells
             cells = column._replace(cells=cells).trimmed()
         texts, places = column._replace(cells=column.cells if cells is None else cells).distinct()
         texts = [re.sub(r"[ t]00:00(:00(\.0*)?)?z?$", "", text.lower()) for text in texts]

@@ -58,7 +58,7 @@ class JsonSheet(Sheet):
 
     def _fault(self, value: Any) -> str | None:
         if isinstance(value, Exception):
-            return f"not valid JSON: {value.msg if isinstance(value, json.JSONDecodeError) else 'nested too deeply'}"
+            return _why(value)
         if not isinstance(value, self._kind):
             return f"expected a JSON {'object' if self._kind is dict else 'array'} like the first"
         is_short = self._kind is list and len(value) != len(self._keys)
@@ -89,7 +89,7 @@ class JsonSheet(Sheet):
                 value, end = _DECODER.raw_decode(buffer, position)
             except (ValueError, RecursionError) as error:
                 if len(buffer) - position > text.LONGEST_LINE or (more := next(pieces, None)) is None:
-                    raise InputError(f"{self.input.where}, row {number}: {_why(error)}") from None
+                    raise InputError(f"{self.input.where}, row {number}: truncated, or {_why(error)}") from None
                 buffer, position = buffer[position:] + more, 0
             else:
                 yield number, value, buffer[position:end]
@@ -97,7 +97,7 @@ class JsonSheet(Sheet):
 
 
 def _why(error: Exception) -> str:
-    return f"truncated, or not valid JSON: {getattr(error, 'msg', 'nested too deeply')}"
+    return f"not valid JSON: {getattr(error, 'msg', 'nested too deeply')}"
 
 
 def _opened(value: Any) -> Any:

@@ -20,7 +20,6 @@ _ANY_NAME = re.compile(
     r"\d{8}_.+_(tick_(trade|quote|openinterest)|(trade|quote)_tick|(second|minute)_(trade|quote)).*\.csv", re.IGNORECASE
 )
 _TRADES = re.compile(r"\d{8}_(.+)_(?:tick_trade|trade_tick)(?:_(\d{6,8}))?\.csv", re.IGNORECASE)
-_STOCK_PRICE_SCALE = 10_000
 
 
 class Lean(Table):
@@ -39,7 +38,7 @@ class Lean(Table):
         if width not in (3, 4, 6):
             raise InputError(f"{self.input.where}, line 1: expected 6 fields, or 3 for crypto, found {width}")
         self._is_stock = width == 6 and not (self._name and self._name[2])
-        self.assumed.update(["prices are × 10,000"] * self._is_stock)
+        self.price_scale = 10_000 if self._is_stock else 1
         return self.sheet.by_place(time=0, price=1, size=2, condition=4, suspicious=5)
 
     def hours(self) -> Calendar:
@@ -65,9 +64,6 @@ class Lean(Table):
         (milliseconds,) = self.numbers.read(columns["time"])
         clocks = np.rint(np.nan_to_num(milliseconds).clip(-1, DAY / 1e6) * 1e6).astype(np.int64)
         return self.times.after_midnight(columns["time"], self.midnight(), clocks, ~np.isnan(milliseconds))
-
-    def read_prices(self, prices: np.ndarray) -> np.ndarray:
-        return prices / _STOCK_PRICE_SCALE if self._is_stock else prices
 
     def read_kinds(self, columns: Columns) -> np.ndarray | None:
         is_known = "condition" in columns and self._is_stock and self._market() == "usa"

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from streamfilter.core.calendar import Calendar, us_stocks
 from streamfilter.core.clock import SECOND
 from streamfilter.core.trades import AUCTION, BUY, REGULAR, SELL
 from streamfilter_adapters.files.cells import filled
@@ -14,11 +13,10 @@ from streamfilter_adapters.files.times import whole_and_billionths
 
 _NAME = re.compile(r"(.+?)_\d{4}-\d\d-\d\d_\d+_\d+_(message|orderbook)", re.IGNORECASE)
 _VISIBLE, _HIDDEN, _CROSS = 4, 5, 6
-_PRICE_SCALE = 10_000
 
 
 class Lobster(Table):
-    format = "lobster"
+    format, is_us_stock, price_scale = "lobster", True, 10_000
     sides = {"-1": BUY, "1": SELL}  # noqa: RUF012
 
     @classmethod
@@ -33,12 +31,8 @@ class Lobster(Table):
     def positions(self) -> dict[str, int]:
         name = _NAME.match(self.input.name)
         self.refuse_as("the order book's quotes" if name and name[2].lower() == "orderbook" else None)
-        self.assumed.add("prices are × 10,000")
         found = self.sheet.find(time="time", type="type", size="size", price="price", side="direction")
         return found if len(found) == 5 else self.sheet.by_place(time=0, type=1, size=3, price=4, side=5)
-
-    def hours(self) -> Calendar:
-        return us_stocks(self.reading.timezone)
 
     def named_symbol(self) -> str:
         return name[1].upper() if (name := _NAME.match(self.input.name)) else super().named_symbol()
@@ -52,9 +46,6 @@ class Lobster(Table):
         seconds, billionths = whole_and_billionths(column, cells := column.trimmed(), cause)
         clocks = np.minimum(seconds, 86_400) * SECOND + billionths
         return self.times.after_midnight(column, self.midnight(), clocks, filled(cells))
-
-    def read_prices(self, prices: np.ndarray) -> np.ndarray:
-        return prices / _PRICE_SCALE
 
     def read_kinds(self, columns: Columns) -> np.ndarray:
         return np.where(self._types(columns) == _CROSS, AUCTION, REGULAR).astype(np.uint8)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import msgspec
 import numpy as np
 
-from streamfilter.core.calendar import Calendar
+from streamfilter.core.calendar import Calendar, us_stocks
 from streamfilter.core.clock import DAY
 from streamfilter.core.errors import InputError
 from streamfilter.core.trades import BUY, CALENDARS_KEY, NO_ID, SELL, Trades
@@ -24,10 +24,9 @@ from streamfilter_adapters.files.dates import is_time_of_day
 from streamfilter_adapters.files.delimited import TextSheet
 from streamfilter_adapters.files.file_names import date_in, symbol_in
 from streamfilter_adapters.files.json_sheet import JsonSheet
-from streamfilter_adapters.files.numbers import Numbers, read_ids
 from streamfilter_adapters.files.sheet import Block, Sheet
-from streamfilter_adapters.files.symbols import read_symbols
 from streamfilter_adapters.files.times import Times
+from streamfilter_adapters.files.values import Numbers, read_ids, read_symbols
 
 Columns: TypeAlias = dict[str, Column]
 _ALL_BAD = 1000  # so many bad rows and no good one are a wrong layout, which skipping must not hide
@@ -48,6 +47,8 @@ def sheet_of(source: Input) -> Sheet:
 
 class Table(Reader):
     sides = {"buy": BUY, "b": BUY, "1": BUY, "sell": SELL, "s": SELL, "-1": SELL}  # noqa: RUF012
+    is_us_stock = False  # and so has New York's hours
+    price_scale = 1  # by which the file's prices are too large
 
     @classmethod
     def recognises(cls, source: Input, reading: Reading) -> bool:
@@ -64,6 +65,8 @@ class Table(Reader):
         super().__init__(source, reading)
         self.sheet = sheet_of(source)
         self._wanted = self._chosen()
+        if self.price_scale != 1:
+            self.assumed.add(f"prices are × {self.price_scale:,}")
         self.calendar = self.hours()
         self.numbers, self._conditions = Numbers(reading.decimal, self.sheet.sample), TaqConditions(self.assumed)
         self.times = Times(reading, reading.timezone or self.zone(), self.assumed)
@@ -94,11 +97,8 @@ class Table(Reader):
             chosen["time"] = chosen.pop("date") if "date" in chosen else stamped[0]
         return chosen
 
-    def note_headings(self, found: dict[str, int]) -> None:
-        """Of the columns that will be read."""
-
     def hours(self) -> Calendar:
-        return Calendar()
+        return us_stocks(self.reading.timezone) if self.is_us_stock else Calendar()
 
     def zone(self) -> str | None:
         """Of times without an offset."""
@@ -121,7 +121,7 @@ class Table(Reader):
         return times, present & is_dated
 
     def read_prices(self, prices: np.ndarray) -> np.ndarray:
-        return prices
+        return prices if self.price_scale == 1 else prices / self.price_scale
 
     def read_symbols(self, columns: Columns) -> tuple[list[str], np.ndarray]:
         if "symbol" in columns:
@@ -133,13 +133,8 @@ class Table(Reader):
 
     def read_sides(self, columns: Columns) -> np.ndarray:
         texts, places = columns["side"].distinct()
-        return np.array(
-            [
-                self.sides.get(unicodedata.normalize("NFKC", each).lower().removesuffix(".0").rstrip("."), 0)
-                for each in texts
-            ],
-            np.uint8,
-        )[places]
+        words = (unicodedata.normalize("NFKC", each).lower().removesuffix(".0").rstrip(".") for each in texts)
+        return np.array([self.sides.get(word, 0) for word in words], np.uint8)[places]
 
     # The same for all.
 
@@ -211,8 +206,7 @@ class Table(Reader):
         first = sheet.first(found["time"])
         self._has_only_clock = is_time_of_day(first) or (first.isdigit() and sheet.is_duration(found["time"]))
         unused = ["date"] * (not self._has_only_clock and "hour" not in found) + ["side"] * (not self.reading.sides)
-        self.note_headings(found := {role: at for role, at in found.items() if role not in unused})
-        return found
+        return {role: at for role, at in found.items() if role not in unused}
 
     def refuse_as(self, other: str | None) -> None:
         if other:

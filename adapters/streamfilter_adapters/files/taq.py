@@ -4,26 +4,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamfilter.core.calendar import Calendar, us_stocks
 from streamfilter_adapters.files.conditions import taq_kinds
 from streamfilter_adapters.files.headings import what_else
 from streamfilter_adapters.files.sheet import Sheet
 from streamfilter_adapters.files.table import Columns, Table
 
+_TELLING_HEADINGS = ("symroot",), ("corr", "cond"), ("corr", "ex"), ("tradecorrectionindicator",)
 _CORRECTIONS = ("tradecorrectionindicator", "trcorr", "corr")
 
 
 class Taq(Table):
-    format = "taq"
+    format, is_us_stock = "taq", True
 
     @classmethod
     def fits(cls, sheet: Sheet) -> bool:
-        return (
-            sheet.has("symroot")
-            or sheet.has("corr", "cond")
-            or sheet.has("corr", "ex")
-            or sheet.has("tradecorrectionindicator")
-        )
+        return any(sheet.has(*names) for names in _TELLING_HEADINGS)
 
     def positions(self) -> dict[str, int]:
         self.refuse_as(what_else(self.sheet.header or ()))
@@ -34,9 +29,6 @@ class Taq(Table):
         if "time" in found and self.sheet.first(found["time"]).isdigit() and self.sheet.has("tradevolume"):
             found["digits"] = found["time"]
         return found
-
-    def hours(self) -> Calendar:
-        return us_stocks(self.reading.timezone)
 
     def left_out(self, columns: Columns) -> dict[str, np.ndarray]:
         return {"corrected": self.numbers.read(columns["correction"])[0] > 0} if "correction" in columns else {}

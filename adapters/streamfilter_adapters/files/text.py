@@ -60,7 +60,9 @@ def blocks(source: Input) -> Iterator[Lines]:
     for line, data in as_utf8(source):
         end = data.rfind(b"\n") + 1
         if len(rest) + (data.find(b"\n") if end else len(data)) > LONGEST_LINE:
-            raise too_long(source.where, line)
+            raise InputError(
+                f"{source.where}, line {line}: longer than {LONGEST_LINE >> 20} MB, so not a line of trades"
+            )
         if not end:
             rest += data
             continue
@@ -68,7 +70,3 @@ def blocks(source: Input) -> Iterator[Lines]:
         rest = data[end:]
     if rest:
         yield Lines(source.where, line + data.count(b"\n"), rest + b"\n")
-
-
-def too_long(where: str, line: int) -> InputError:
-    return InputError(f"{where}, line {line}: longer than {LONGEST_LINE >> 20} MB, so not a line of trades")

@@ -8,7 +8,6 @@ from pathlib import PurePath
 
 import numpy as np
 
-from streamfilter.core.calendar import Calendar, us_stocks
 from streamfilter.core.clock import SECOND
 from streamfilter_adapters.files.sheet import Sheet
 from streamfilter_adapters.files.table import Columns, Table
@@ -17,22 +16,16 @@ _FIELDS = ("date", "hour", "minute", "second", "price", "size")
 
 
 class Tsay(Table):
-    format = "tsay"
+    format, is_us_stock = "tsay", True
 
     @classmethod
     def fits(cls, sheet: Sheet) -> bool:
         return sheet.has(*_FIELDS)
 
     def positions(self) -> dict[str, int]:
-        found = self.sheet.find(**{name: name for name in _FIELDS}, time="hour", symbol="symbol")
-        return (
-            found
-            if self.fits(self.sheet)
-            else self.sheet.by_place(**{name: at for at, name in enumerate(_FIELDS)}, time=1)
-        )
-
-    def hours(self) -> Calendar:
-        return us_stocks(self.reading.timezone)
+        if self.fits(self.sheet):
+            return self.sheet.find(**{name: name for name in _FIELDS}, time="hour", symbol="symbol")
+        return self.sheet.by_place(**{name: at for at, name in enumerate(_FIELDS)}, time=1)
 
     def named_symbol(self) -> str:
         named = re.match(r"taq-(.+?)-t-", self.input.name, re.IGNORECASE)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from hashlib import blake2b
-from typing import ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import msgspec
 
@@ -10,6 +10,8 @@ from streamfilter.core.trades import OFF_MARKET, REGULAR
 from streamfilter.feeds.rest import Rest
 from streamfilter.feeds.venue import Refusal, Trade, Venue, as_text, decoder
 from streamfilter_adapters.venues.times import MILLISECOND
+
+T = TypeVar("T")
 
 
 class _Fill(msgspec.Struct):
@@ -36,13 +38,13 @@ class _Instrument(msgspec.Struct, rename="camel"):
     price_filter: _PriceFilter
 
 
-class _Page(msgspec.Struct, rename={"instruments": "list", "cursor": "nextPageCursor"}):
-    instruments: list[_Instrument] = []
+class _Page(msgspec.Struct, Generic[T], rename={"items": "list", "cursor": "nextPageCursor"}):
+    items: list[T] = []
     cursor: str = ""
 
 
-class _Reply(msgspec.Struct):
-    result: _Page
+class _Reply(msgspec.Struct, Generic[T]):
+    result: _Page[T]
 
 
 class _Past(msgspec.Struct, rename="camel"):
@@ -55,14 +57,6 @@ class _Past(msgspec.Struct, rename="camel"):
     def trade(self, symbol: str) -> Trade:
         kind = OFF_MARKET if self.is_block_trade else REGULAR
         return symbol, self.time * MILLISECOND, self.price, self.size, _number(self.exec_id), kind
-
-
-class _PastPage(msgspec.Struct, rename={"trades": "list"}):
-    trades: list[_Past] = []
-
-
-class _Recent(msgspec.Struct):
-    result: _PastPage
 
 
 _decode = decoder(_Frame)
@@ -95,10 +89,10 @@ class BybitLinear(Venue):
 
     async def tick_sizes(self, rest: Rest) -> dict[str, float]:
         ticks: dict[str, float] = {}
-        query = {"category": self.category, "limit": "1000"}
+        query: dict[str, Any] = {"category": self.category, "limit": 1000}
         for _ in range(_MOST_PAGES):
-            page = (await rest.get("/v5/market/instruments-info", _Reply, explained=None, **query)).result
-            ticks |= {each.symbol: each.price_filter.tick_size for each in page.instruments}
+            page = (await rest.get("/v5/market/instruments-info", _Reply[_Instrument], **query)).result
+            ticks |= {each.symbol: each.price_filter.tick_size for each in page.items}
             if not page.cursor or ticks.keys() >= set(self.symbols):
                 break
             query["cursor"] = page.cursor
@@ -107,8 +101,9 @@ class BybitLinear(Venue):
     async def page(self, rest: Rest, symbol: str, below: int | None) -> list[Trade]:
         if below is not None or self.category == "spot":  # there is one page, and spot's 60 trades fit nothing
             return []
-        reply = await rest.get("/v5/market/recent-trade", _Recent, category=self.category, symbol=symbol, limit=1000)
-        return [each.trade(symbol) for each in reversed(reply.result.trades)]
+        query: dict[str, Any] = {"category": self.category, "symbol": symbol, "limit": 1000}
+        reply = await rest.get("/v5/market/recent-trade", _Reply[_Past], **query)
+        return [each.trade(symbol) for each in reversed(reply.result.items)]
 
 
 class BybitInverse(BybitLinear):
