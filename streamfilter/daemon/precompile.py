@@ -17,7 +17,7 @@ from streamfilter.market.tape import CLOCK
 from streamfilter.models.adaptive import Adaptive
 from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.monitor.state import symbol_state
-from streamfilter.statespace.support import DURATIONS
+from streamfilter.statespace.sample import DURATIONS
 
 _TRADES = 70  # enough for a tick size and two bins
 

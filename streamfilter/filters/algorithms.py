@@ -95,10 +95,7 @@ def run_block(block: Block, code: Code, ys: Any, steps: Any, offsets: Any, colum
 def run_one(code: int, block: int, y: float, steps: int, offset: float, out: int) -> None:
     """In a kernel: one observation through the filter at `block`. Its row begins the ONE_ROW_WORDS at `out`."""
     end = out + 8 * ONE_ROW_WORDS
-    ys, offsets, whole = (
-        array_at(end - 8, 1, np.float64),
-        array_at(end - 16, 1, np.float64),
-        array_at(end - 24, 1, np.int64),
-    )
+    ys, offsets = array_at(end - 8, 1, np.float64), array_at(end - 16, 1, np.float64)
+    whole = array_at(end - 24, 1, np.int64)
     ys[0], offsets[0], whole[0] = y, offset, steps
     call(code, (block, ys, whole, offsets, array_at(out, (ONE_ROW_WORDS - 3, 1), np.float64)))

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from streamfilter.core.snapshots import Tree, restore_arrays
-from streamfilter.filters.bins import BinFilter
 from streamfilter.filters.eis import assimilate, predicted_below, predicted_moments
 from streamfilter.filters.factor_update import (
     FOREVER,
@@ -26,6 +25,7 @@ from streamfilter.filters.factor_update import (
     set_steps,
     signal_moments,
 )
+from streamfilter.filters.online import BinFilter
 from streamfilter.filters.quadrature import site_constant, standard_points
 from streamfilter.filters.rows import COLUMNS, Rows, record
 from streamfilter.kernels.jit import kernel, step

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from streamfilter.filters.bins import BinFilter
+from streamfilter.filters.online import BinFilter
 from streamfilter.filters.rows import PIT_MARGIN, Rows
 
 LEAST_SHARE = 0.05  # of its usual mean, that a series is given: a linear function need not stay positive

@@ -22,8 +22,8 @@ from streamfilter.filters.cloud import MOST_PARTICLES
 from streamfilter.filters.rows import COLUMNS, Rows, Step, step_of
 from streamfilter.kernels.blocks import size_of
 from streamfilter.kernels.random import Key
-from streamfilter.statespace.arrays import as_offsets, one_of
-from streamfilter.statespace.support import LARGEST
+from streamfilter.statespace.arrays import as_offsets, as_series, one_of
+from streamfilter.statespace.sample import LARGEST
 
 _ONE_STEP, _NO_OFFSET = np.ones(1, np.int64), np.zeros(1)
 
@@ -133,3 +133,23 @@ class Filter:
             restore_arrays(self._arrays(), tree["arrays"])
             self._block.tree[0][EVENTS] = tree["events"]
         return fits
+
+
+class BinFilter:
+    """What the filters of many count series offer."""
+
+    model: Any
+
+    def update(self, counts: ArrayLike, offsets: ArrayLike | None = None) -> Step:
+        """Take one bin's counts, one for each series; NaN means missing."""
+        table: Any = {name: [counts[name]] for name in counts.keys()} if hasattr(counts, "keys") else None  # type: ignore  # noqa: SIM118
+        shifts = None if offsets is None else as_series(offsets, "offsets")[None]
+        rows = self.run(table or as_series(counts, "counts")[None], shifts)
+        return Step(rows.columns, [rows[name][0] for name in rows.columns])
+
+    def run(self, counts: ArrayLike, offsets: ArrayLike | None = None) -> Rows:
+        """Take many bins: the same as `update` on each. A bad count leaves the filter untouched."""
+        return self._run(*self.model._sample(counts, offsets))
+
+    def _run(self, ys: np.ndarray, steps: np.ndarray, offsets: np.ndarray) -> Rows:
+        raise NotImplementedError

@@ -11,7 +11,7 @@ from streamfilter.filters.algorithms import algorithm
 from streamfilter.filters.rows import COLUMNS, PIT_MARGIN
 from streamfilter.kernels.jit import step
 from streamfilter.kernels.random import Key
-from streamfilter.statespace.densities.pieces import BEATS, MOST_BEATS, edge
+from streamfilter.statespace.densities.pieces import MOST_SUBSTEPS, SUBSTEPS, edge
 from streamfilter.statespace.densities.weibull import ZERO_WAIT
 
 _GRID = np.linspace(-8.0, 8.0, 201)  # in sds of the state
@@ -63,9 +63,9 @@ class Piecewise(NamedTuple):
     step: float
     typical: float  # what a missing wait is taken to have been, in steps
     table: np.ndarray  # from `log_moments`
-    carry: np.ndarray = np.zeros(1)  # beats that the last piece took, by which the state has yet to move
+    carry: np.ndarray = np.zeros(1)  # substeps that the last piece took, by which the state has yet to move
     piece: np.ndarray = np.zeros(2)  # its value and its offset
-    beats: np.ndarray = np.zeros(1, np.int64)
+    substeps: np.ndarray = np.zeros(1, np.int64)
     row: np.ndarray = np.zeros((len(COLUMNS) + 1, 1))
     inner: Any = None
 
@@ -74,16 +74,16 @@ class Piecewise(NamedTuple):
         for t in range(len(ys)):
             stretch, is_missing = math.exp(offsets[t]), math.isnan(ys[t])
             wait = 0.0 if is_missing else max(ys[t], ZERO_WAIT) / (self.step * stretch)
-            carry[0] += (steps[t] - 1) * np.rint(self.typical * BEATS)
+            carry[0] += (steps[t] - 1) * np.rint(self.typical * SUBSTEPS)
             rank, length, log_survival, mean, sd, ended = 0, self.typical * is_missing, 0.0, 0.0, 0.0, False
             while not ended:
                 ended = edge(rank) >= wait
                 if rank:
                     length = max(min(edge(rank), wait) - edge(rank - 1), 1e-30)
                 piece[0] = (length if ended else -length) * (self.step * stretch) if rank else math.nan
-                piece[1], self.beats[0] = -offsets[t], min(carry[0], MOST_BEATS)
-                event = self.inner.run(key, event, piece[:1], self.beats, piece[1:], row)
-                carry[0] = max(np.rint(length * BEATS), 1.0) if length else 0.0
+                piece[1], self.substeps[0] = -offsets[t], min(carry[0], MOST_SUBSTEPS)
+                event = self.inner.run(key, event, piece[:1], self.substeps, piece[1:], row)
+                carry[0] = max(np.rint(length * SUBSTEPS), 1.0) if length else 0.0
                 if not rank:
                     mean, sd = row[_STATE_MEAN, 0], row[_STATE_SD, 0]
                 elif not ended:

@@ -35,10 +35,8 @@ def _after_silence(
 @lru_cache(maxsize=2**14)
 def _probe(model: Any, thread: int) -> tuple[Any, ...]:
     """An EIS filter whose state stands still. It is kept, since making one costs a hundred times as much as its use."""
-    block, room = (
-        block_of(start_filter("eis", model._silent_density(), Process.scalar(0.0, 1.0, 1.0))),
-        np.empty(ONE_ROW_WORDS),
-    )
+    block = block_of(start_filter("eis", model._silent_density(), Process.scalar(0.0, 1.0, 1.0)))
+    room = np.empty(ONE_ROW_WORDS)
     return (code_of(block.tree).address, block.address, len(block.words), room.ctypes.data), block, room
 
 

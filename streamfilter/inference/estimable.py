@@ -9,11 +9,9 @@ from numpy.typing import ArrayLike
 
 from streamfilter.inference.estimator import MOST_DRAWS
 from streamfilter.statespace.arrays import one_of, whole_number
-from streamfilter.statespace.density import Densities
+from streamfilter.statespace.density import Densities, StateSpace
 from streamfilter.statespace.domains import Domain
-from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
-from streamfilter.statespace.support import Support
+from streamfilter.statespace.sample import Sample, Support
 
 if TYPE_CHECKING:
     from streamfilter.inference.likelihood.weights import Loglik

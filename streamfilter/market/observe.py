@@ -15,7 +15,7 @@ from streamfilter.kernels.blocks import array_at
 from streamfilter.kernels.jit import kernel, monomorphic, routine, step
 from streamfilter.market.clean import KEPT, PAST_THE_WINDOW, screen
 from streamfilter.market.tape import CLOCK, COUNTS, DURATIONS, END, QUIET, TICKS
-from streamfilter.statespace.support import LARGEST
+from streamfilter.statespace.sample import LARGEST
 
 # Why the kernel returns: all is done, the output is full, a symbol needs its next window, or its tick size a look.
 DONE, FULL, NEXT_WINDOW, LOOK_AT_PRICES = range(4)

@@ -17,7 +17,7 @@ from streamfilter.statespace.mixtures.counts import MixedCounts
 from streamfilter.statespace.mixtures.durations import MixedWaits
 from streamfilter.statespace.mixtures.ticks import MixedChanges
 from streamfilter.statespace.process import LEAST_SIGMA, Process
-from streamfilter.statespace.support import COUNTS, DURATIONS, TICKS, Support
+from streamfilter.statespace.sample import COUNTS, DURATIONS, TICKS, Support
 
 _Coefficient: TypeAlias = Annotated[float, msgspec.Meta(ge=-100, le=100)]
 _Row: TypeAlias = Annotated[tuple[_Coefficient, ...], msgspec.Meta(min_length=1, max_length=WIDTH)]

@@ -12,11 +12,10 @@ from streamfilter.inference.estimable import EstimableSeries
 from streamfilter.inference.estimator import Estimator, SamplingOptions, require_known
 from streamfilter.kernels.random import Key, make_key
 from streamfilter.statespace.arrays import as_offsets, one_of
-from streamfilter.statespace.density import Densities, Density
+from streamfilter.statespace.density import Densities, Density, StateSpace
 from streamfilter.statespace.domains import LEVEL, check_state_sd
 from streamfilter.statespace.process import Autoregressions, Process
 from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit

@@ -78,3 +78,11 @@ class Densities(NamedTuple):
 def density_of(densities: Any, series: int) -> Density:
     kind, fields = densities
     return type(kind)(*(fields.read(series * len(kind) + i) for i in range(len(kind))))
+
+
+class StateSpace(NamedTuple):
+    """A model of one sample, as likelihoods and smoothers see it."""
+
+    densities: Densities
+    process: Any  # a Process, Factors or Strengths
+    offsets: np.ndarray

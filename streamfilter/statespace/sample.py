@@ -1,16 +1,43 @@
-"""One series, or several side by side, as the likelihood sees them."""
+"""Which values a model can observe, and a sample of them as the likelihood sees it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamfilter.core.errors import InputError
+from streamfilter.statespace.arrays import as_series
 
 FEWEST_OBSERVATIONS = 20
+LARGEST = 1e12  # beyond this float64 keeps too few digits of a log probability
+
+
+class Support(NamedTuple):
+    lowest: float
+    whole: bool
+    rule: str
+
+    def checked(self, ys: ArrayLike) -> np.ndarray:
+        """One series as a float64 array of our own, with NaN where it is missing."""
+        return self.confirmed(as_series(ys, "observations"))
+
+    def confirmed(self, values: np.ndarray, names: Sequence[str] = ()) -> np.ndarray:
+        holds = (values >= self.lowest) & (values <= LARGEST) & ((np.floor(values) == values) | (not self.whole))
+        if len(wrong := np.argwhere(~(holds | np.isnan(values)))):
+            series = f" of series {names[wrong[0][1]] if names else wrong[0][1]}" if values.ndim > 1 else ""
+            raise InputError(f"{self.rule}, but observation {wrong[0][0]}{series} is {values[*wrong[0]]}")
+        return values
+
+
+DURATIONS = Support(0.0, False, "a duration must be between 0 and 1e12")
+COUNTS = Support(0.0, True, "a count must be a whole number between 0 and 1e12")
+TICKS = Support(-LARGEST, True, "a tick change must be a whole number between -1e12 and 1e12")
 
 
 class Sample(NamedTuple):
+    """One series, or several side by side."""
+
     values: np.ndarray  # by time, or by time and series; NaN is missing
     steps: np.ndarray  # of the latent process since the time before: a gap is more than one step
     offsets: np.ndarray  # known shifts of the log scale, one for each value

@@ -12,7 +12,7 @@ from streamfilter.batch.warmup import STARTS
 from streamfilter.core.clock import DAY, SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.market.market import Market
-from streamfilter.statespace.support import LARGEST
+from streamfilter.statespace.sample import LARGEST
 from streamfilter.storage.ticks.reader import Reading
 from streamfilter.storage.ticks.source import Source
 

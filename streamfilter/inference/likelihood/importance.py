@@ -23,10 +23,9 @@ from streamfilter.inference.smoothers.interface import Posterior, Smoother
 from streamfilter.inference.smoothers.state import StateSmoother
 from streamfilter.kernels.random import RESAMPLING_SLOT, SHOCK_BATCH, make_key
 from streamfilter.kernels.wide import padded
-from streamfilter.statespace.density import Densities
+from streamfilter.statespace.density import Densities, StateSpace
 from streamfilter.statespace.process import Process
 from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
 from streamfilter.statespace.strengths import Strengths
 
 TOO_FAR = "the likelihood cannot be evaluated: the data are too far from this model"
@@ -69,16 +68,13 @@ def _smoother_for(process: Any, steps: np.ndarray) -> Smoother:
     return FactorSmoother(steps, process)
 
 
-def group_size(series: int) -> int:
-    return series if series <= _ONE_GROUP else _GROUP
-
-
 class Likelihood:
     """Keeps its sites between calls, so that a nearby model needs only a round or two."""
 
     def __init__(self, sample: Sample, process: Any) -> None:
         self._ys = sample.values.reshape(len(sample.steps), -1)
-        self.smoother, self.group = _smoother_for(process, sample.steps), group_size(self._ys.shape[1])
+        self.smoother, series = _smoother_for(process, sample.steps), self._ys.shape[1]
+        self.group = series if series <= _ONE_GROUP else _GROUP
         self._scratch = self.smoother.flat_sites()
         self.settled: Approximation | None = None
 

@@ -19,10 +19,9 @@ from streamfilter.kernels.random import RESAMPLING_SLOT, SHOCK_BATCH, Key, draw_
 from streamfilter.kernels.sorting import sort_lanes
 from streamfilter.kernels.value import WIDTH
 from streamfilter.kernels.wide import padded
-from streamfilter.statespace.density import Densities, density_of
+from streamfilter.statespace.density import Densities, StateSpace, density_of
 from streamfilter.statespace.process import Process
 from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
 
 _BLOCKS = 64  # of time, whose errors are taken to be independent
 

@@ -16,10 +16,8 @@ from streamfilter.inference.smoothers.particle import smooth_by_particles
 from streamfilter.kernels.jit import kernel
 from streamfilter.kernels.lanes import total
 from streamfilter.kernels.matrix import cholesky, matrix, outer, read, write
-from streamfilter.statespace.density import Densities, density_of
-from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
-from streamfilter.statespace.support import LARGEST
+from streamfilter.statespace.density import Densities, StateSpace, density_of
+from streamfilter.statespace.sample import LARGEST, Sample
 
 _HALVINGS = 44
 _FUTURE_DRAWS, _FUTURE_PATHS = 2**22, (256, 2**16)

@@ -13,10 +13,10 @@ from streamfilter.inference.likelihood.importance import Approximation, Likeliho
 from streamfilter.inference.search.surface import NUDGE, Parameter, Surface, offset_slopes
 from streamfilter.inference.sites import Sites
 from streamfilter.inference.smoothers.interface import Posterior
+from streamfilter.statespace.density import StateSpace
 from streamfilter.statespace.domains import COEFFICIENT, LEVEL, OF_DENSITIES, PHI, SIGMA, WIDEST_STATE, Domain
 from streamfilter.statespace.process import Process
 from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
 
 S = TypeVar("S", bound=EstimableSeries)
 
@@ -29,8 +29,6 @@ def _parameter(label: str, domain: Domain) -> Parameter:
 class SeriesSurface(Surface[S]):
     """The level comes first and the coefficients last. The design is centred and whitened, so that an optimiser
     meets no correlation between them."""
-
-    has_filter = True
 
     def __init__(self, template: S, sample: Sample, max_sigma: float | None, design: Design | None = None) -> None:
         design = design or Design.none(len(sample.steps))
@@ -114,6 +112,7 @@ class SeriesSurface(Surface[S]):
         return eis_loglik(densities.kind, process, self.sample.values, self.sample.steps, offsets)
 
     def filtered(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """`filter_loglik` and its gradient."""
         # Wide nudges step over the tiny jumps where the filter changes its number of rounds.
         nudges = np.diag(np.minimum(0.1 * self.scale, 0.02))
         ends = [(self.inside(free + nudge), self.inside(free - nudge)) for nudge in nudges]

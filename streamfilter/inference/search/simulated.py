@@ -55,7 +55,7 @@ class SimulatedSearch:
     def _simulated(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         with suppress(InputError):
             value, gradient, self._influence, ess = self._surface.simulated(free, *self._sites(free))
-            if ess < EVEN_WEIGHTS and self._surface.has_filter:
+            if ess < EVEN_WEIGHTS and isinstance(self._surface, SeriesSurface):
                 raise _UnevenWeights
             return value, gradient
         return -math.inf, np.zeros(len(free))
@@ -86,10 +86,9 @@ class SimulatedSearch:
             covariance = renew(free, movable) if renew else bound_covariance(self._surface, free, movable)
         return free, False, covariance
 
-    def _by_filter(self, free: np.ndarray) -> Maximum:
+    def _by_filter(self, surface: SeriesSurface, free: np.ndarray) -> Maximum:
         """Where each state's posterior is very skewed, Gaussian paths miss its tail and the mean weight is too low.
         The filter's quadrature does not miss it."""
-        surface = self._surface
         renew = partial(Covariance, surface, lambda point: surface.filtered(point)[1], reach=0.2)
         covariance = bound_covariance(surface, free, self._movable(free, surface.filtered(free)[1]))
         free, reached, covariance = self._finish(surface.filtered, free, covariance, renew)
@@ -101,9 +100,9 @@ class SimulatedSearch:
         try:
             return self._by_paths(free)
         except (_UnevenWeights, InputError):
-            if not self._surface.has_filter:
+            if not isinstance(self._surface, SeriesSurface):
                 raise
-            return self._by_filter(free)
+            return self._by_filter(self._surface, free)
 
     def _correction(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The simulated gradient less the bound's, and the former."""

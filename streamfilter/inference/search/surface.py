@@ -12,8 +12,8 @@ from streamfilter.inference.likelihood.importance import Approximation, Likeliho
 from streamfilter.inference.likelihood.weights import average_blocks, effective_share
 from streamfilter.inference.sites import Sites
 from streamfilter.inference.smoothers.interface import Posterior
+from streamfilter.statespace.density import StateSpace
 from streamfilter.statespace.domains import Domain
-from streamfilter.statespace.state_space import StateSpace
 
 M = TypeVar("M", bound=Estimable)
 
@@ -41,8 +41,6 @@ class Slope(NamedTuple):
 
 class Surface(Generic[M]):
     """A subclass says how a point becomes a model, and gives the slopes that it can have cheaply."""
-
-    has_filter = False
 
     def __init__(self, parameters: Sequence[Parameter], likelihood: Likelihood, scale: np.ndarray) -> None:
         """`scale` is about two standard errors of each free value."""
@@ -80,10 +78,6 @@ class Surface(Generic[M]):
 
     def _density_slope(self, free: np.ndarray, at: Approximation) -> np.ndarray:
         """Of the expected log weight, with the signals' law held."""
-        raise NotImplementedError
-
-    def filtered(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """If `has_filter`: the one-step EIS filter's log-likelihood, and its gradient."""
         raise NotImplementedError
 
     def together(self, free: np.ndarray) -> list[np.ndarray]:

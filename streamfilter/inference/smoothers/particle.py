@@ -20,9 +20,9 @@ from streamfilter.kernels.lanes import at_least, filled, largest, load, store, t
 from streamfilter.kernels.matrix import cholesky, identity, inner, inverse, load_points, matrix, read
 from streamfilter.kernels.random import Key, make_key, uniform
 from streamfilter.kernels.value import WIDTH
+from streamfilter.statespace.density import StateSpace
 from streamfilter.statespace.process import Process, over
 from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
 
 _MOST_COLUMNS = 16  # of any model's rows
 

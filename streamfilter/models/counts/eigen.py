@@ -11,11 +11,11 @@ from streamfilter.models.counts.panel import MOST_FACTORS, CountPanel, panel_sam
 from streamfilter.statespace.arrays import as_offsets, as_table, one_of, whole_number
 from streamfilter.statespace.densities.negative_binomial import size_of
 from streamfilter.statespace.domains import DISPERSION, LEVEL
-from streamfilter.statespace.support import COUNTS
+from streamfilter.statespace.sample import COUNTS
 
 if TYPE_CHECKING:
     from streamfilter.filters.linear import LinearFilter
-    from streamfilter.models.counts.eigen_result import EigenFit
+    from streamfilter.models.counts.eigen_fit import EigenFit
 
 
 class EigenFactors(CountPanel, msgspec.Struct, frozen=True):

@@ -12,14 +12,12 @@ from streamfilter.kernels.random import make_key
 from streamfilter.models.counts.panel import CountPanel, checked_harmonics, count_densities, each_checked, panel_sample
 from streamfilter.statespace.arrays import as_offsets, as_table, one_of, whole_number
 from streamfilter.statespace.densities.negative_binomial import NegativeBinomial
-from streamfilter.statespace.density import Densities
+from streamfilter.statespace.density import Densities, StateSpace
 from streamfilter.statespace.domains import COEFFICIENT, DISPERSION, LEVEL, PHI, SIGMA, WIDEST_STATE, Domain
 from streamfilter.statespace.factors import Factors
 from streamfilter.statespace.process import accumulate
-from streamfilter.statespace.sample import Sample
+from streamfilter.statespace.sample import COUNTS, Sample
 from streamfilter.statespace.sectors import sector_labels, sector_names
-from streamfilter.statespace.state_space import StateSpace
-from streamfilter.statespace.support import COUNTS
 
 if TYPE_CHECKING:
     from streamfilter.filters.factor_filter import FactorFilter

@@ -15,6 +15,7 @@ from streamfilter.inference.search.surface import COMMON, NUDGE, Parameter, Surf
 from streamfilter.inference.sites import Sites
 from streamfilter.inference.smoothers.interface import Posterior
 from streamfilter.models.counts.panel import count_densities, fourier, wave_names
+from streamfilter.statespace.density import StateSpace
 from streamfilter.statespace.domains import (
     COMMON_PHI,
     DISPERSION,
@@ -29,7 +30,6 @@ from streamfilter.statespace.domains import (
 from streamfilter.statespace.factors import Factors
 from streamfilter.statespace.sample import Sample
 from streamfilter.statespace.sectors import sector_names
-from streamfilter.statespace.state_space import StateSpace
 
 
 def _dispersions(free: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ class FactorSurface(Surface[Any]):
             ],
             self._by_factor("phi", COMMON_PHI),
         ]
-        self._cuts = np.cumsum([len(part) for part in parts[:-1]])
+        self._boundaries = np.cumsum([len(part) for part in parts[:-1]])
         self._season_shape = len(seasonal), len(self._waves)
         parameters = [each for part in parts for each in part]
         self._places = self.split(np.arange(len(parameters)))
@@ -105,7 +105,7 @@ class FactorSurface(Surface[Any]):
         return [Parameter(f"market_{name}", None, domain), *sectors]
 
     def split(self, free: np.ndarray) -> Point:
-        point = Point(*np.split(free, self._cuts))
+        point = Point(*np.split(free, self._boundaries))
         return point._replace(season=point.season.reshape(self._season_shape))
 
     def _table(self, loadings: np.ndarray) -> np.ndarray:

@@ -14,8 +14,7 @@ from streamfilter.statespace.arrays import as_offsets, as_table, in_order, whole
 from streamfilter.statespace.densities.negative_binomial import NegativeBinomial, size_of
 from streamfilter.statespace.density import Densities
 from streamfilter.statespace.domains import COEFFICIENT, Domain
-from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.support import COUNTS
+from streamfilter.statespace.sample import COUNTS, Sample
 
 MOST_SERIES, MOST_HARMONICS, MOST_FACTORS = 5000, 24, 50
 

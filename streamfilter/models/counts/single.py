@@ -12,7 +12,7 @@ from streamfilter.statespace.arrays import one_of
 from streamfilter.statespace.densities.negative_binomial import NegativeBinomial
 from streamfilter.statespace.domains import DISPERSION, LEVEL, PHI, SIGMA, Domain
 from streamfilter.statespace.process import Autoregressions
-from streamfilter.statespace.support import COUNTS
+from streamfilter.statespace.sample import COUNTS
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit

@@ -17,10 +17,10 @@ from streamfilter.models.durations.base import DurationModel, ErrorLaw, log_dura
 from streamfilter.models.model import FitOptions
 from streamfilter.statespace.arrays import as_offsets, one_of, whole_number
 from streamfilter.statespace.densities.weibull import Weibull
+from streamfilter.statespace.density import StateSpace
 from streamfilter.statespace.domains import SCALE, SHAPE, WEIGHT, Domain
 from streamfilter.statespace.process import Autoregressions
 from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit

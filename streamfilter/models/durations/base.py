@@ -7,7 +7,7 @@ import numpy as np
 from streamfilter.core.errors import InputError
 from streamfilter.filters.silence import intensity_after_silence
 from streamfilter.models.model import Model
-from streamfilter.statespace.support import DURATIONS
+from streamfilter.statespace.sample import DURATIONS
 
 
 class DurationModel(Model, frozen=True):

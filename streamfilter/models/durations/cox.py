@@ -17,7 +17,7 @@ from streamfilter.kernels.random import Key, make_key, uniform
 from streamfilter.models.durations.base import DurationModel, log_durations
 from streamfilter.models.model import FitOptions
 from streamfilter.statespace.arrays import as_offsets, whole_number
-from streamfilter.statespace.densities.pieces import BEATS, EVEN_PIECES, Piece, count_pieces, cut
+from streamfilter.statespace.densities.pieces import EVEN_PIECES, SUBSTEPS, Piece, count_pieces, split_waits
 from streamfilter.statespace.domains import DIFFUSION, LEVEL, RATE, SCALE, WIDEST_STATE, Domain
 from streamfilter.statespace.process import Process
 from streamfilter.statespace.sample import Sample
@@ -103,7 +103,8 @@ class Cox(DurationModel, frozen=True, tag="cox"):
         return Filter(self, method, particles, key, events, Piecewise(self.step, self._mean_wait() / self.step, table))
 
     def _intensity_after(self, mean: float, sd: float, offset: float, silence: float) -> float:
-        values, steps, offsets, _ = cut(np.array([silence]), np.ones(1), np.array([offset]), self.step, 0.0)
+        wait = Sample.of_series(np.array([silence]), np.array([offset]))
+        (values, steps, offsets), _ = split_waits(wait, self.step, 0.0)
         block = block_of(Eis(Piece(), self._process(), np.array([mean - self.level]), np.array([[sd**2]])))
         return run_block(block, code_of(block.tree), -np.abs(values), steps, offsets, len(COLUMNS) + 1).item(-1)
 
@@ -114,7 +115,7 @@ class Cox(DurationModel, frozen=True, tag="cox"):
         return math.exp(-self.level - self._state_sd() ** 2 / 2)
 
     def _process(self) -> Process:
-        return Process.scalar(self.level, math.exp(-self.phi * self.step / BEATS), self._state_sd() ** 2)
+        return Process.scalar(self.level, math.exp(-self.phi * self.step / SUBSTEPS), self._state_sd() ** 2)
 
     def _density(self) -> Piece:
         return Piece()
@@ -125,8 +126,7 @@ class Cox(DurationModel, frozen=True, tag="cox"):
                 f"a step of {self.step:g} cuts these waits into {count:,} pieces, and the limit is {_MOST_PIECES:,}: "
                 "give a longer step, or fewer waits"
             )
-        pieces = cut(*sample, self.step, self._mean_wait())
-        return type(sample)(*pieces[:3]), pieces.ends
+        return split_waits(sample, self.step, self._mean_wait())
 
     @classmethod
     def _guess(cls, sample: Any, step: float | None = None) -> Self:

@@ -15,12 +15,11 @@ from streamfilter.kernels.random import Key
 from streamfilter.models.model import FitOptions, Model
 from streamfilter.statespace.arrays import as_offsets, as_series, one_of, whole_number
 from streamfilter.statespace.densities.zero_inflated_skellam import ZeroInflatedSkellam
+from streamfilter.statespace.density import StateSpace
 from streamfilter.statespace.domains import COEFFICIENT, CORRELATION, LEVEL, PHI, PROBABILITY, SIGMA, Domain
 from streamfilter.statespace.process import LEAST_SIGMA, Process
-from streamfilter.statespace.sample import Sample
-from streamfilter.statespace.state_space import StateSpace
+from streamfilter.statespace.sample import TICKS, Sample
 from streamfilter.statespace.strengths import Strengths
-from streamfilter.statespace.support import TICKS
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit

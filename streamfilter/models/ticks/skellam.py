@@ -13,7 +13,7 @@ from streamfilter.statespace.densities.transferred_skellam import TransferredSke
 from streamfilter.statespace.densities.zero_inflated_skellam import ZeroInflatedSkellam
 from streamfilter.statespace.domains import CORRELATION, LEVEL, PHI, PROBABILITY, SIGMA, TRANSFER, Domain
 from streamfilter.statespace.process import Autoregressions
-from streamfilter.statespace.support import TICKS
+from streamfilter.statespace.sample import TICKS
 
 if TYPE_CHECKING:
     from streamfilter.inference.results.result import Fit

@@ -15,10 +15,11 @@ from streamfilter.kernels.matrix import last, matrix
 from streamfilter.kernels.trace import Lanes, Matrix, Points
 from streamfilter.statespace.densities.weibull import ZERO_WAIT, bounded_exp
 from streamfilter.statespace.density import density
+from streamfilter.statespace.sample import Sample
 
-BEATS = 1024  # steps of the latent process in one step of a wait
+SUBSTEPS = 1024  # steps of the latent process in one step of a wait
 EVEN_PIECES = 256  # later ones grow with the wait, so that none can take more than some thousands
-MOST_BEATS = 2.0**36
+MOST_SUBSTEPS = 2.0**36
 
 
 @step
@@ -59,23 +60,18 @@ class Piece(NamedTuple):
         return rng.exponential(np.exp(-theta[-1]))
 
 
-class Cut(NamedTuple):
-    """Each wait starts with a missing value, whose row is the prediction, and goes on with its pieces."""
-
-    values: np.ndarray
-    steps: np.ndarray
-    offsets: np.ndarray
-    ends: np.ndarray
-
-
 def count_pieces(waits: np.ndarray, step: float, offsets: np.ndarray) -> np.ndarray:
     """An offset stretches time itself, as a seasonal adjustment does."""
     in_steps = np.maximum(np.nan_to_num(waits), ZERO_WAIT) / (step * np.exp(offsets))
     return np.where(np.isnan(waits), 0, _edges()[:-1].searchsorted(in_steps))
 
 
-def cut(waits: np.ndarray, steps: np.ndarray, offsets: np.ndarray, step: float, typical: float) -> Cut:
-    """A wait that is missing, or that `steps` pass over, is taken to have been a `typical` one."""
+def split_waits(sample: Sample, step: float, typical: float) -> tuple[Sample, np.ndarray]:
+    """The pieces, and which of them ends each wait. A wait starts with a missing value, whose row is the prediction.
+
+    A wait that is missing, or that the steps pass over, is taken to have been a `typical` one.
+    """
+    waits, steps, offsets = sample
     counts = count_pieces(waits, step, offsets) + 1
     ends, owners = counts.cumsum() - 1, np.repeat(np.arange(len(waits)), counts)
     starts, units = ends + 1 - counts, step * np.exp(offsets)
@@ -86,6 +82,6 @@ def cut(waits: np.ndarray, steps: np.ndarray, offsets: np.ndarray, step: float, 
     values = -lengths * units[owners]
     values[ends] *= -1
     values[starts] = np.nan
-    beats = np.append(0.0, np.where(lengths > 0, np.maximum(np.rint(lengths * BEATS), 1), 0))
-    beats[starts] += (steps - 1) * np.rint(typical / step * BEATS)
-    return Cut(values, np.minimum(beats[:-1], MOST_BEATS).astype(np.int64), -offsets[owners], ends)
+    substeps = np.append(0.0, np.where(lengths > 0, np.maximum(np.rint(lengths * SUBSTEPS), 1), 0))
+    substeps[starts] += (steps - 1) * np.rint(typical / step * SUBSTEPS)
+    return Sample(values, np.minimum(substeps[:-1], MOST_SUBSTEPS).astype(np.int64), -offsets[owners]), ends
