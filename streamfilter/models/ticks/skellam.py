@@ -101,17 +101,13 @@ class Skellam(Model, frozen=True, tag="skellam"):
         return cls(math.log(rate), (0.995, 0.995), (sigma, sigma), inflation, shared, 0.01 * transfer, 0.3 * rho)
 
     def _estimates(self) -> list[tuple[str, Domain, float]]:
-        suffixes = ("",) if self.shared else ("[0]", "[1]")
-        return [
-            ("level", LEVEL, self.level),
-            *((f"phi{suffix}", PHI, self.phi[i]) for i, suffix in enumerate(suffixes)),
-            *((f"sigma{suffix}", SIGMA, self.sigma[i]) for i, suffix in enumerate(suffixes)),
-            ("zero", PROBABILITY, self.zero),
-            ("transfer", TRANSFER, self.transfer),
-            *([] if self.shared else [("rho", CORRELATION, self.rho)]),
-        ]
+        if not self.shared:
+            return super()._estimates()
+        dynamics = ("level", LEVEL, self.level), ("phi", PHI, self.phi[0]), ("sigma", SIGMA, self.sigma[0])
+        return [*dynamics, ("zero", PROBABILITY, self.zero), ("transfer", TRANSFER, self.transfer)]
 
     def _with_estimates(self, values: list[float]) -> Self:
-        level, *dynamics, zero, transfer, rho = [*values, 0.0] if self.shared else values
-        phi, sigma = dynamics[: len(dynamics) // 2], dynamics[len(dynamics) // 2 :]
-        return type(self)(level, (phi[0], phi[-1]), (sigma[0], sigma[-1]), zero, self.shared, transfer, rho)
+        if not self.shared:
+            return super()._with_estimates(values)
+        level, phi, sigma, zero, transfer = values
+        return type(self)(level, (phi, phi), (sigma, sigma), zero, True, transfer)
