@@ -38,7 +38,7 @@ def check(home: Path) -> None:
     shutil.copy(CHECKOUT / "replay_data/two_symbols.csv", home)
     replay = [command, "replay", "two_symbols.csv", "--out", "rows", "--json"]
     assert json.loads(subprocess.check_output(replay, cwd=home))["trades"] == 3000
-    assert len(list((home / "rows").glob("*.parquet"))) == 4
+    assert len(list((home / "rows").glob("*.parquet"))) == 5
     assert any(Path(os.environ["XDG_CACHE_HOME"]).glob("streamfilter/*.code")), "no machine code was kept"
     print("demo and replay work from the wheel")
 

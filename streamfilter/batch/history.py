@@ -4,7 +4,7 @@ Once the observations exceed the capacity, every other block of them is forgotte
 whole past evenly, and the likelihood treats the holes exactly, as missing data.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,8 @@ from streamfilter.core.trades import Trades
 from streamfilter.kernels.blocks import array_at
 from streamfilter.kernels.jit import kernel, step
 from streamfilter.market.market import Market, by_stream
-from streamfilter.market.panel import Panel
 from streamfilter.market.season import SeasonTally
-from streamfilter.market.tape import COUNTS, STREAMS
+from streamfilter.market.tape import STREAMS
 from streamfilter.statespace.sample import Sample
 from streamfilter.statespace.season import Season
 
@@ -169,7 +168,11 @@ class History:
 
 
 def histories_of(
-    market: Market, batches: Iterable[Trades], recent: int = 1, panel: Panel | None = None, capacity: int = 2**16
+    market: Market,
+    batches: Iterable[Trades],
+    recent: int = 1,
+    capacity: int = 2**16,
+    also: Callable[[np.ndarray], None] = lambda observations: None,
 ) -> dict[tuple[str, str], History]:
     """By symbol and stream. A new tick size starts its stream afresh."""
     histories: dict[tuple[str, str], History] = {}
@@ -180,6 +183,5 @@ def histories_of(
             if start or key not in histories or histories[key].tick != tick:
                 histories[key] = History(key[1], market.calendars[slot], capacity, tick, recent)
             histories[key].add(own[start:])
-        if panel:
-            panel.add(observations[observations["stream"] == COUNTS])
+        also(observations)
     return histories

@@ -1,9 +1,11 @@
-"""Fitting all three streams of every symbol in a set of files, and the factor model of their counts."""
+"""Fitting the streams and the forecasts of every symbol in a set of files, and the factor model of their counts."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
 
 from streamfilter.batch.fit_result import FitResult, attempt, fit_stream
 from streamfilter.batch.fitter import Fitter
@@ -13,11 +15,12 @@ from streamfilter.core.errors import InputError
 from streamfilter.core.settings import MOST_SECTORS
 from streamfilter.core.trades import Trades
 from streamfilter.core.workers import run_all
+from streamfilter.forecasts.forecaster import Forecaster
 from streamfilter.inference.estimator import Estimator
 from streamfilter.inference.smoothers.factor import stored_per_step
 from streamfilter.market.market import Market
 from streamfilter.market.panel import Panel, stacked
-from streamfilter.market.tape import STREAMS
+from streamfilter.market.tape import COUNTS, STREAMS
 from streamfilter.models.counts.factor import FactorCounts
 from streamfilter.models.counts.factor_fit import fit_factors, found_sectors
 from streamfilter.models.counts.factor_surface import Form
@@ -46,10 +49,17 @@ class MarketFit:
         wanted = market.parameters.uses_factors(market.settings)
         self._panel = Panel(market.symbols, market.parameters.bin_ns, _PANEL_BINS) if wanted else None
         self._seasons: dict[tuple[str, str], Season] = {}
+        self._forecaster = Forecaster(market)
 
     def read(self, batches: Iterable[Trades]) -> Self:
-        self._histories = histories_of(self._market, batches, panel=self._panel)
+        self._histories = histories_of(self._market, batches, also=self._take_bins)
         return self
+
+    def _take_bins(self, observations: np.ndarray) -> None:
+        if self._market.bins is not None:
+            self._forecaster.learn(self._market.bins)
+        if self._panel:
+            self._panel.add(observations[observations["stream"] == COUNTS])
 
     def run(self, workers: int, summarise: bool, progress: Callable[[float], None]) -> Fitted:
         """The results do not depend on the number of workers."""
@@ -111,6 +121,7 @@ class MarketFit:
             ]
             # Without a model of ticks, it rests on too few prices to bind later runs.
             tick = market.tick_of(symbol, or_guess=True) if streams[1] else None
+            streams.append(self._forecaster.learned(market.slots[symbol]))
             market.parameters.symbols[symbol] = SymbolParameters(market.calendar_of(symbol), tick, *streams)
         if not self._panel:
             market.parameters = market.parameters.with_factors(None)

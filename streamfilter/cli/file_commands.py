@@ -15,7 +15,9 @@ from streamfilter.core.settings import Settings
 
 @click.command()
 @options.paths
-@click.option("--out", type=options.PATH, metavar="DIR", help="Write durations, ticks, counts and events.parquet here.")
+@click.option(
+    "--out", type=options.PATH, metavar="DIR", help="Write durations, ticks, counts, forecasts and events.parquet here."
+)
 @options.params
 @options.as_json
 @options.reading

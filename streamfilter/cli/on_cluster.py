@@ -12,6 +12,7 @@ from streamfilter.cli import display
 from streamfilter.core.errors import InputError
 from streamfilter.core.settings import Settings
 from streamfilter.engine.events.log import EventLog
+from streamfilter.engine.rows import TABLES
 from streamfilter.history.cluster import tasks
 from streamfilter.history.cluster.job import WORK_FOLDER, Job, job_on
 from streamfilter.market.market import Market
@@ -36,7 +37,7 @@ class OnCluster(NamedTuple):
         if out and any(
             path.resolve().is_relative_to(out.resolve() / f"{x}.parquet")
             for path in self.source.paths
-            for x in (*STREAMS, "events")
+            for x in (*TABLES, "events")
         ):
             raise InputError(f"{out}: cannot write here: it holds an input")
         with self._job(folder, {"command": "replay", "writes": bool(out)}) as job:
@@ -93,7 +94,7 @@ def _publish_rows(job: Job, folder: Place) -> None:
     stretches, is_near = range(job.plan.split.stretches), job.plan.folder.system.equals(folder.system)
     for stretch in stretches:  # so that an interruption from here on joins them again
         (job.plan.folder / f"{tasks.join_stretch.__name__}-{stretch}").remove()
-    for stream in STREAMS:
+    for stream in TABLES:
         (target := folder / f"{stream}.parquet").remove()
         for part in (tasks.part_of(job.plan, stream, stretch) for stretch in stretches):
             (place := target / part.path.rpartition("/")[2] if len(stretches) > 1 else target).parent.create()

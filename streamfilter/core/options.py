@@ -5,18 +5,20 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamfilter.core.catalogue import JOINT, MODELS
-from streamfilter.core.clock import DAY, parse_date, parse_span, zone
+from streamfilter.core.clock import DAY, SECOND, parse_date, parse_span, spelt_span, zone
 from streamfilter.core.errors import InputError
-from streamfilter.core.settings import FILTERS, MOST_SECTORS, WARM_UP_ROWS, Settings
+from streamfilter.core.settings import CLOSE, FILTERS, MOST_SECTORS, WARM_UP_ROWS, Settings
 
 _ROLES = ("time", "date", "symbol", "price", "size", "id", "side", "condition")
+_MOST_HORIZONS = 8
 
 
 class Option(NamedTuple):
@@ -41,6 +43,8 @@ class Option(NamedTuple):
             texts = [f"{name}={each}".removeprefix("*=") for name, each in pairs]
         elif isinstance(value, list | tuple) and self.key == "model":
             texts = list(value)
+        elif self.key == "horizons":
+            texts = [",".join(map(horizon_text, value if isinstance(value, list | tuple) else [value]))]
         elif isinstance(value, bool) or not isinstance(value, str | Real):
             raise ValueError(f"must be {'a table, ' * self.repeats}text or a number, not {value!r}")
         return self.parse(tuple(map(str, texts)) if self.repeats else str(value))
@@ -95,6 +99,30 @@ def _number(text: str, kind: type = float, called: str = "float") -> Any:
 
 def split_symbols(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip())
+
+
+def horizon_text(horizon: Any) -> str:
+    """From text, seconds or a timedelta."""
+    return f"{horizon.total_seconds():f}" if isinstance(horizon, timedelta) else str(horizon)
+
+
+def parse_horizon(text: str) -> int:
+    if text.strip().lower() == "close":
+        return CLOSE
+    with suppress(InputError):
+        if SECOND <= (span := parse_span(text)) <= 30 * DAY:
+            return span
+    raise InputError(f"{text!r} is not a horizon: give close, or a length of time from 1s to 30d such as 5m")
+
+
+def spelt_horizon(horizon: int) -> str:
+    return "close" if horizon == CLOSE else spelt_span(horizon)
+
+
+def _horizons(text: str) -> tuple[int, ...]:
+    if len(horizons := tuple(dict.fromkeys(map(parse_horizon, text.split(","))))) > _MOST_HORIZONS:
+        raise ValueError(f"there can be at most {_MOST_HORIZONS} horizons, not {len(horizons)}")
+    return horizons
 
 
 def _ticks(texts: Sequence[str]) -> dict[str | None, float]:
@@ -291,6 +319,18 @@ FILTERING = (
         OneOf(*WARM_UP_ROWS),
         "Observations of each stream that are kept for warm-up fits.  [default: 4096; in a daemon with over "
         "1,024 symbols, fewer]",
+    ),
+    Option(
+        "horizons",
+        _horizons,
+        "Of the forecasts, in trading time. Close is the rest of the session.  [default: 1m,5m,30m]",
+        "SPAN|close,...",
+    ),
+    _setting(
+        "bounce",
+        OneOf("averaged", "modelled"),
+        "Forecasts of volatility are of ten-second mean prices. Modelled also takes out the bid-ask bounce that is "
+        "left in those, which matters where the price stays within its spread for minutes.",
     ),
     *FACTORS,
     MAX_SIGMA,

@@ -14,6 +14,7 @@ DEFAULT_MAX_SIGMA = 0.25
 DEFAULT_FALSE_ALARMS = 1.0  # a day, for each symbol
 FILTERS = ("eis", "particle", "guided")
 WARM_UP_ROWS = (512, 1024, 2048, 4096)
+CLOSE = -1  # as a horizon: the rest of the session
 MOST_SECTORS = 24  # the cost of the factor model grows with their square
 
 
@@ -38,9 +39,12 @@ class Settings:
     false_alarms: float = DEFAULT_FALSE_ALARMS
     model: tuple[str, ...] = ()  # names from the catalogue, at most one for each stream
     warm_up_rows: int | None = None  # of each stream's past, that are kept for its fits
+    horizons: tuple[int, ...] = (MINUTE, 5 * MINUTE, 30 * MINUTE)  # of trading time
+    bounce: str = "averaged"  # or "modelled"
 
     def __post_init__(self) -> None:
         self._take_model_names()
+        object.__setattr__(self, "horizons", tuple(self.horizons or Settings.horizons))
         for flag, span, shortest, rule in (
             ("--bin", self.bin, SECOND // 10, "100ms"),
             ("--tick-bin", self.tick_bin, SECOND // 1000, "1ms"),

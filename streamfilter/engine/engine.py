@@ -8,18 +8,18 @@ import math
 import os
 import struct
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
 import numpy as np
 
-from streamfilter.core.clock import LATEST, SECOND
+from streamfilter.core.clock import LATEST, SECOND, iso
 from streamfilter.core.errors import InputError
-from streamfilter.core.options import ENGINE, parse_keywords
+from streamfilter.core.options import ENGINE, horizon_text, parse_horizon, parse_keywords, spelt_horizon
 from streamfilter.core.settings import Settings
 from streamfilter.core.snapshots import Tree
 from streamfilter.core.trades import NO_ID, REGULAR, Trades
@@ -28,10 +28,12 @@ from streamfilter.engine.events.episodes import Episodes
 from streamfilter.engine.events.event import Event
 from streamfilter.engine.events.log import EventLog
 from streamfilter.engine.fits import BackgroundFits
-from streamfilter.engine.rows import NO_PARTS, Backlog, Rows, Tables, as_dict
+from streamfilter.engine.now import Forecast, Now
+from streamfilter.engine.rows import NO_PARTS, ROW, Backlog, Rows, Tables, as_dict
 from streamfilter.engine.streams import Key, Streams
 from streamfilter.engine.tally import scores
 from streamfilter.filters.silence import faded
+from streamfilter.forecasts.forecaster import Forecaster
 from streamfilter.market.market import Market
 from streamfilter.market.tape import CLOCK, COUNTS, DURATIONS, INPUT, OUTAGE, STREAMS, TICKS
 from streamfilter.models.adaptive import Adaptive
@@ -47,18 +49,6 @@ _INPUT = struct.Struct("=qddqihh")
 
 class UnknownSymbol(InputError, KeyError):
     __str__ = InputError.__str__
-
-
-class Now(NamedTuple):
-    """A symbol as of its last trade, or of a later `advance`. Figures are NaN before the first row."""
-
-    time: int
-    price: float
-    trades: int
-    intensity: float  # trade events a second; it falls during a silence
-    volatility: float  # in ticks, over one tick bin
-    volatility_bps: float
-    warming_up: bool
 
 
 class Engine:
@@ -97,7 +87,7 @@ class Engine:
 
             self.factors = factors.FactorStream(self.market, ask and partial(ask, FACTORS))
         self.is_joint = self.factors.covers if self.factors else lambda symbol: False
-        self._streams = Streams(self.market, self.is_joint, ask, jobs)
+        self._streams, self._forecaster = Streams(self.market, self.is_joint, ask, jobs), Forecaster(self.market)
         self.log, self._episodes, self._events = EventLog(), Episodes(self.market, self.is_joint), list[Event]()
         self._fits = BackgroundFits(executor) if executor else None
         self._backlog, self._now, self._has_warned = Backlog(MOST_ROWS), 0, False
@@ -164,20 +154,33 @@ class Engine:
     def __getitem__(self, symbol: str) -> Now:
         if (slot := self.market.slots.get(symbol)) is None:
             raise UnknownSymbol(f"no trade of {symbol!r} has come")
-        last, price, trades, times, intensity, volatility, bps, warmup = self._fields()
+        last, price, trades, times, intensity, volatility, bps, warmup, annualised = self._fields()
         time, rate = last[slot], intensity[slot, DURATIONS] if (has_waits := times[slot, DURATIONS]) else math.nan
         if has_waits and self._now > time:
             rate = self.intensity(symbol, "durations", self._now)
         moves = (volatility[slot, TICKS], bps[slot, TICKS]) if times[slot, TICKS] else (math.nan, math.nan)
         is_warming = not has_waits or warmup[slot, DURATIONS] or not times[slot, TICKS] or warmup[slot, TICKS]
-        figures = max(time, self._now), price[slot] or math.nan, trades[slot], rate, *moves, is_warming
-        return tuple.__new__(Now, figures)
+        figures = (
+            max(time, self._now),
+            price[slot] or math.nan,
+            trades[slot],
+            rate,
+            annualised[slot],
+            *moves,
+            is_warming,
+        )
+        (now := tuple.__new__(Now, figures))._source = self._forecast, symbol
+        return now
+
+    def _forecast(self, symbol: str, horizon: Any) -> Forecast:
+        return Forecast.of(self.forecasts([symbol], [parse_horizon(horizon_text(horizon))]).item())
 
     def summary(self) -> dict[str, Any]:
         """What was read, kept and dropped, and each stream's scores and model, as `replay --json` gives them."""
         account, (tapes, _, tallies) = self.market.account(), self.tables(self.market.symbols)
         for symbol, entry in account["symbols"].items():
             slot = self.market.slots[symbol]
+            entry |= self.outlook(symbol)
             entry["streams"] = {
                 stream: scores(tallies[slot, column], int(tapes["observations"][slot, column]))
                 | {"intensity": row["intensity"], "volatility": row.get("volatility")}
@@ -230,7 +233,8 @@ class Engine:
         """Views of the tables, made once for each size: numpy is slow to find a field."""
         if self._viewed[0] is not self.market.tapes:
             tapes, latest = self.market.tapes, self._streams.make_room().latest
-            own = (latest[name].data for name in ("time", "intensity", "volatility", "volatility_bps", "warmup"))
+            own = [latest[name].data for name in ("time", "intensity", "volatility", "volatility_bps", "warmup")]
+            own.append(self._forecaster.make_room()["volatility"].data)
             self._viewed = tapes, (tapes["last"].data, tapes["event_price"].data, tapes["trades"].data, *own)
         return self._viewed[1]
 
@@ -244,7 +248,11 @@ class Engine:
             records = streams.filter(observations)
             if self.factors:
                 self.factors.add(observations[(observations["stream"] == COUNTS) & (records["stream"] < 0)])
+            bins = self.market.bins
+            forecasts = None if bins is None else self._forecaster.learn(bins, self.market.settings.horizons)
             yield Rows(records, self.market.symbols)
+            if forecasts is not None:
+                yield Rows(forecasts.view(ROW), self.market.symbols)
         if streams.alarms:
             self._raise()
 
@@ -288,6 +296,20 @@ class Engine:
         """Copies of these symbols' tapes, last rows and tallies."""
         chosen, slots = self.market.slots_of(symbols), self._streams.make_room()
         return self.market.tapes.take(chosen), slots.latest.take(chosen, 0), slots.tallies.take(chosen, 0)
+
+    def forecasts(self, symbols: Iterable[str], horizons: Sequence[int] | None = None) -> np.ndarray:
+        """The latest, by symbol and horizon. Before a symbol's first bin their time is 0 and their figures NaN."""
+        return self._forecaster.forecast(self.market.slots_of(symbols), horizons or self.market.settings.horizons)
+
+    def volatilities(self, symbols: Iterable[str]) -> np.ndarray:
+        """Annualised, as `Now` has them."""
+        return self._forecaster.make_room()["volatility"].take(self.market.slots_of(symbols))
+
+    def outlook(self, symbol: str) -> dict[str, Any]:
+        """The symbol's volatility, and its latest forecasts by horizon, as plain values."""
+        rows = zip(self.market.settings.horizons, self.forecasts([symbol])[0].tolist(), strict=True)
+        found = {spelt_horizon(x): Forecast.of(row)._asdict() | {"time": iso(row[0])} for x, row in rows if row[0]}
+        return {"volatility_annualised": self.volatilities([symbol]).item() if found else None, "forecasts": found}
 
     def restart_tallies(self, symbols: Iterable[str] | None = None, field: Any = ...) -> None:
         self._streams.make_room().tallies[field][slice(None) if symbols is None else self.market.slots_of(symbols)] = 0
@@ -358,6 +380,7 @@ class Engine:
         return self._streams.snapshot() | {
             "market": self.market.snapshot(),
             "factors": self.factors and self.factors.snapshot(),
+            "forecasts": self._forecaster.snapshot(),
             "episodes": self._episodes.snapshot(),
             "log": self.log.snapshot(),
             "events": [event._asdict() for event in self._events],
@@ -370,6 +393,8 @@ class Engine:
         self._streams.restore(tree)
         if self.factors:
             self.factors.restore(tree["factors"])
+        if "forecasts" in tree:  # else they warm up
+            self._forecaster.restore(tree["forecasts"])
         self._episodes.restore(tree["episodes"])
         self.log.restore(tree["log"])
         self._events = [Event(**event) for event in tree["events"]]

@@ -12,10 +12,12 @@ import pyarrow as pa
 from streamfilter.core.snapshots import Tree
 from streamfilter.engine.events.event import Event
 from streamfilter.filters.rows import COLUMNS, FACTOR_COLUMNS
+from streamfilter.forecasts import rows as forecasts
 from streamfilter.kernels.jit import kernel
 from streamfilter.market.tape import COUNTS, STREAMS
 
 ROWS_VERSION = EVENTS_VERSION = "1"
+TABLES = (*STREAMS, "forecasts")
 TIME = pa.timestamp("ns", "UTC")
 
 _NUMBERS = (*COLUMNS, "intensity", "volatility", "volatility_bps", "grain", "surprise", "offset")
@@ -37,7 +39,7 @@ _OWN = {
 FIELDS = {
     stream: {name: name for name in (*COLUMNS, "intensity")} | _OWN.get(stream, {}) | {"surprise": "surprise"}
     for stream in STREAMS
-}
+} | {"forecasts": dict(zip(forecasts.COLUMNS, _NUMBERS, strict=True))}
 NO_PARTS: dict[str, Any] = dict.fromkeys(FACTOR_COLUMNS, math.nan) | {"sector_name": ""}
 
 
@@ -50,6 +52,11 @@ def schema_of(stream: str, factors: bool, coded: bool = False) -> pa.Schema:
         kinds |= dict.fromkeys(FACTOR_COLUMNS, pa.float64()) | {"sector_name": pa.string()}
     fields = [pa.field(name, kind, nullable=False) for name, kind in (kinds | {"warmup": pa.bool_()}).items()]
     return pa.schema(fields, metadata={"streamfilter.rows.version": ROWS_VERSION})
+
+
+@cache
+def _empty(stream: str, factors: bool, coded: bool) -> pa.Table:
+    return schema_of(stream, factors, coded).empty_table()
 
 
 @kernel
@@ -84,13 +91,15 @@ class Rows(NamedTuple):
         return self if (are_rows := self.records["stream"] >= 0).all() else self.only(are_rows)
 
     def tables(self, factors: bool, coded: bool = False) -> list[pa.Table]:
-        """By stream."""
-        places = np.empty((len(STREAMS), len(self.records)), np.uint32)
-        _find(self.records, places, counts := np.zeros((len(STREAMS), len(self.symbols) + 1), np.int64))
-        found = zip(STREAMS, places, counts, strict=True)
+        """In the order of TABLES."""
+        places = np.empty((len(TABLES), len(self.records)), np.uint32)
+        _find(self.records, places, counts := np.zeros((len(TABLES), len(self.symbols) + 1), np.int64))
+        found = zip(TABLES, places, counts, strict=True)
         return [self._table(stream, own[: count[-1]], count[:-1] > 0, factors, coded) for stream, own, count in found]
 
     def _table(self, stream: str, chosen: np.ndarray, used: np.ndarray, factors: bool, coded: bool) -> pa.Table:
+        if not len(chosen):
+            return _empty(stream, factors, coded)
         fields = [0, *(1 + _NUMBERS.index(field) for field in FIELDS[stream].values()), 1 + len(_NUMBERS)]
         words = np.empty((len(fields), len(chosen)), np.int64)
         _transpose(
@@ -109,7 +118,7 @@ class Rows(NamedTuple):
     def dicts(self, factors: bool) -> Iterator[dict[str, Any]]:
         for i, record in enumerate(self.records.tolist()):
             *_, slot, stream, _ = record
-            about = {"symbol": self.symbols[slot], "stream": STREAMS[stream]} | as_dict(record, stream)
+            about = {"symbol": self.symbols[slot], "stream": TABLES[stream]} | as_dict(record, stream)
             parts = {name: column.item(i) for name, column in self.parts.items()} if self.parts else NO_PARTS
             yield about | parts if factors and stream == COUNTS else about
 
@@ -117,9 +126,7 @@ class Rows(NamedTuple):
 def as_dict(record: tuple[Any, ...], stream: int) -> dict[str, Any]:
     """The columns of one row."""
     own = dict(zip(ROW.names or (), record, strict=True))
-    return {
-        name: own[field] for name, field in ({"time": "time", "warmup": "warmup"} | FIELDS[STREAMS[stream]]).items()
-    }
+    return {name: own[field] for name, field in ({"time": "time", "warmup": "warmup"} | FIELDS[TABLES[stream]]).items()}
 
 
 def events_table(events: Iterable[Event]) -> pa.Table:
@@ -130,11 +137,12 @@ def events_table(events: Iterable[Event]) -> pa.Table:
 
 
 class Tables(tuple[pa.Table, pa.Table, pa.Table]):
-    """The three row tables, by position, by attribute or by name, and the `events`."""
+    """The three row tables, by position, by attribute or by name; the `forecasts`; and the `events`."""
 
     durations: pa.Table
     ticks: pa.Table
     counts: pa.Table
+    forecasts: pa.Table
     events: pa.Table
     summary: dict[str, Any] | None = None  # of a whole replay, as --json gives it
     lost = 0  # rows and events that an engine let go, because they were not taken in time
@@ -143,15 +151,17 @@ class Tables(tuple[pa.Table, pa.Table, pa.Table]):
     def _of(cls, rows: Iterable[Rows], events: Callable[[], list[Event]], factors: bool) -> Self:
         """The `events` are asked for after the last of the rows."""
         parts = [each.tables(factors) for each in rows] or [Rows(np.empty(0, ROW), []).tables(factors)]
-        tables = cls(map(pa.concat_tables, zip(*parts, strict=True)))
-        vars(tables).update(zip(STREAMS, tables, strict=True), events=events_table(events()))
+        whole = [pa.concat_tables([x for x in own if len(x)] or own[:1]) for own in zip(*parts, strict=True)]
+        vars(tables := cls(whole[: len(STREAMS)])).update(
+            zip(TABLES, whole, strict=True), events=events_table(events())
+        )
         return tables
 
     def __getitem__(self, key: Any) -> Any:
         return getattr(self, key) if isinstance(key, str) else super().__getitem__(key)
 
     def __repr__(self) -> str:
-        return f"Tables({', '.join(f'{len(self[name]):,} {name}' for name in (*STREAMS, 'events'))})"
+        return f"Tables({', '.join(f'{len(self[name]):,} {name}' for name in (*TABLES, 'events'))})"
 
 
 class Backlog:

@@ -39,6 +39,8 @@ def screen(tape: Any, recent_ids: np.ndarray, trade: Any, any_condition: int) ->
         if tape.late_run > tape.worst_run:
             tape.worst_run, tape.worst_time = tape.late_run, tape.late_before
         return _LATE
+    if trade.kind == AUCTION and (trade.time < tape.window.open or not any_condition):  # a closing one is after hours
+        tape.auction_volume += trade.size
     if trade.time < tape.window.open:
         return _OFF_SESSION
     if trade.kind != REGULAR and not any_condition:

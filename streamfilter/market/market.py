@@ -18,6 +18,7 @@ from streamfilter.core.trades import REGULAR, Trade, Trades
 from streamfilter.kernels.jit import kernel, monomorphic
 from streamfilter.market import observe, tick_size
 from streamfilter.market.clean import REMEMBERED_IDS
+from streamfilter.market.realised import BIN
 from streamfilter.market.tape import END, INPUT, OBSERVATION, OUTAGE, REASONS, STREAMS, TAPE
 from streamfilter.models.parameters import Parameters
 
@@ -44,7 +45,10 @@ class Market:
         any_condition = int(settings.conditions == "all")
         self._rules = units.bin_ns, units.tick_bin_ns, settings.max_gap or 0, units.merge_ns, any_condition
         self.limit = MOST_SYMBOLS, str(too_many_symbols())  # and what to say beyond it
-        self._room = np.empty(0, OBSERVATION)
+        self._make_room(0)
+        self.bins: np.ndarray | None = (
+            None  # what the count bins among the last observations realised, if there are any
+        )
 
     def terms_of(self, symbol: str, calendar: Calendar) -> tuple[Calendar, float | None]:
         """The calendar and tick size that the settings and parameters give, where the source has this calendar."""
@@ -118,12 +122,12 @@ class Market:
 
     def observe(self, inputs: np.ndarray) -> Iterator[np.ndarray]:
         """The observations, in parts of bounded size. Each is overwritten by the next."""
-        done = count = 0
+        done = count = closed = 0
         if len(self._room) < (usual := min(2 * len(inputs) + 64, max(2**16, 48 * len(self.symbols)))):
-            self._room = np.empty(usual, OBSERVATION)
+            self._make_room(usual)
         while True:
-            done, count, why = observe.observe(
-                self.tapes, self._recent_ids, self._rules, inputs, done, self._room, count
+            done, count, closed, why = observe.observe(
+                self.tapes, self._recent_ids, self._rules, inputs, done, self._room, count, self._bin_room, closed
             )
             if why == observe.NEXT_WINDOW:
                 slot, second = inputs["slot"].item(done), inputs["time"].item(done) // SECOND
@@ -135,12 +139,16 @@ class Market:
                 self._sample(slot, prices, next_look)
             else:
                 if count:
+                    self.bins = self._bin_room[:closed] if closed else None
                     yield self._room[:count]
                 if why == observe.DONE:
                     return
                 if not count:  # one trade closes more bins than there is room for
-                    self._room = np.empty(4 * len(self._room), OBSERVATION)
-                count = 0
+                    self._make_room(4 * len(self._room))
+                count = closed = 0
+
+    def _make_room(self, observations: int) -> None:
+        self._room, self._bin_room = np.empty(observations, OBSERVATION), np.empty(observations, BIN)
 
     def read_all(self, batches: Iterable[Trades]) -> Iterator[np.ndarray]:
         return (part for inputs in self.all_inputs(batches) for part in self.observe(inputs))
@@ -210,13 +218,14 @@ class Market:
             "beyond_calendar": int(tape["guessed_trades"]),
             "dropped": {why: count for why, count in zip(REASONS, tape["dropped"].tolist(), strict=True) if count},
             "late_after": iso(int(tape["worst_time"])) if tape["worst_time"] else None,
+            "auction_volume": float(tape["auction_volume"]),
             "gaps": int(tape["gaps"]),
             "observations": dict(zip(STREAMS, tape["observations"].tolist(), strict=True)),
         }
 
     def restart_account(self) -> None:
         self._dropped_by_sources.clear()
-        for name in ("trades", "guessed_trades", "observations", "dropped", "gaps"):
+        for name in ("trades", "guessed_trades", "observations", "dropped", "gaps", "auction_volume"):
             self.tapes[name] = 0
 
     def snapshot(self) -> Tree:
@@ -255,7 +264,8 @@ def _window_at(calendar: Calendar, moment: int) -> tuple[Any, ...]:
 
 def by_stream(records: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
     """The slot, the stream and the records of each stream among observations or rows."""
-    keys = np.where(records["stream"] < 0, -1, records["slot"].astype(np.int32) * len(STREAMS) + records["stream"])
+    of_streams = (records["stream"] >= 0) & (records["stream"] < len(STREAMS))
+    keys = np.where(of_streams, records["slot"].astype(np.int32) * len(STREAMS) + records["stream"], -1)
     order = keys.argsort(kind="stable")
     for part in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else ():
         if (key := keys.item(part[0])) >= 0:

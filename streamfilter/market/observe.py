@@ -14,6 +14,7 @@ from streamfilter.core.trades import NO_ID
 from streamfilter.kernels.blocks import array_at
 from streamfilter.kernels.jit import kernel, monomorphic, routine, step
 from streamfilter.market.clean import KEPT, PAST_THE_WINDOW, screen
+from streamfilter.market.realised import add_price, clear_sums, close_cells, fill_sums
 from streamfilter.market.tape import CLOCK, COUNTS, DURATIONS, END, QUIET, TICKS
 from streamfilter.statespace.sample import LARGEST
 
@@ -41,14 +42,19 @@ def _gap_limit(tape: Any, rules: Rules) -> float:
     return min(max(_GAP_IN_WAITS * tape.mean_wait, _SHORTEST_GAP), LONGEST_GAP) if tape.waits else LONGEST_GAP
 
 
+@step
+def _phase(window: Any, moment: int) -> float:
+    since = moment - window.origin
+    since = min(max(since % DAY if window.wraps and not 0 <= since < DAY else since, 0), window.length)
+    regular = min(max(since, window.regular_from), window.regular_until) - window.regular_from
+    return (since + regular * window.stretch) / SECOND
+
+
 @routine
 def _fill(row: Any, tape: Any, stream: int, time: int, value: float, steps: int, moment: int) -> None:
     """The season is that of `moment`, which is known before the value."""
     window = tape.window
-    since = moment - window.origin
-    since = min(max(since % DAY if window.wraps and not 0 <= since < DAY else since, 0), window.length)
-    regular = min(max(since, window.regular_from), window.regular_until) - window.regular_from
-    row.time, row.value, row.steps, row.phase = time, value, steps, (since + regular * window.stretch) / SECOND
+    row.time, row.value, row.steps, row.phase = time, value, steps, _phase(window, moment)
     row.day, row.weekday, row.stream = window.day, window.weekday, stream
     row.price, row.tick = tape.tick_price, tape.tick if stream == TICKS else 0.0
     tape.observations[stream] += 1
@@ -60,8 +66,17 @@ def _fill_bin(row: Any, tape: Any, stream: int, end: int, width: int, value: flo
     _fill(row, tape, stream, end, value, max((end - tape.last_row_time[stream]) // width, 1), end - width // 2)
 
 
+@routine
+def _realise(closed: Any, tape: Any) -> None:
+    window, end = tape.window, tape.count_end
+    closed.time, closed.trades = end, tape.count
+    closed.phase = _phase(window, end) if window.continuous else _phase(window, end - 1)
+    closed.left = DAY / SECOND - closed.phase if window.continuous else (window.origin + window.length - end) / SECOND
+    fill_sums(closed, tape.prices)
+
+
 @step
-def _close_bins(tape: Any, rules: Rules, out: np.ndarray, count: int, now: int, stop: bool) -> int:
+def _close_bins(tape: Any, rules: Rules, out: Any, count: int, bins: Any, closed: int, now: int, stop: bool) -> Any:
     """Time has reached `now`. The run ends there if it is to `stop`, or before if the silence is a gap."""
     whole = now - tape.event_time <= _gap_limit(tape, rules)
     if tape.tick_open and (now >= tape.tick_end or stop or not whole):
@@ -72,12 +87,15 @@ def _close_bins(tape: Any, rules: Rules, out: np.ndarray, count: int, now: int, 
             _fill_bin(out[count], tape, TICKS, tape.tick_end, rules.tick_bin, min(max(change, -LARGEST), LARGEST))
             count += 1
     while whole and now >= tape.count_end:
+        close_cells(tape.prices, tape.count_end)
         if tape.count_whole:
+            _realise(bins[closed], tape)
             _fill_bin(out[count], tape, COUNTS, tape.count_end, rules.bin, float(tape.count))
-            count += 1
+            count, closed = count + 1, closed + 1
         tape.count, tape.count_whole, tape.count_end = 0, True, tape.count_end + rules.bin
+        clear_sums(tape.prices)
     tape.running, tape.gaps = whole and not stop, tape.gaps + (not whole)
-    return count
+    return count, closed
 
 
 @step
@@ -97,7 +115,8 @@ def _take_trade(tape: Any, rules: Rules, out: np.ndarray, count: int, trade: Any
             tape.unseen_waits, count = 0, count + 1
         else:
             tape.unseen_waits += int(min(wait / tape.mean_wait, 1e9)) if tape.waits else 0
-            tape.running, tape.tick_price, tape.count = True, 0.0, 0
+            tape.running, tape.tick_price, tape.count, tape.prices.end = True, 0.0, 0, 0
+            clear_sums(tape.prices)
             start = time - (time - origin) % rules.bin
             # The first bin is partial, unless the market had only just opened or the trade is on its edge.
             tape.count_whole = (start == origin or start == time) and start + rules.bin > tape.count_end  # noqa: SIM109
@@ -106,25 +125,27 @@ def _take_trade(tape: Any, rules: Rules, out: np.ndarray, count: int, trade: Any
     tape.event_size += trade.size
     tape.event_excess += trade.size * (trade.price - tape.event_price)
     tape.count += 1
+    add_price(tape.prices, trade)
     return count
 
 
 @monomorphic
 @kernel
 def observe(
-    tapes: np.ndarray, recent_ids: np.ndarray, rules: Any, inputs: np.ndarray, start: int, out: np.ndarray, count: int
-) -> tuple[int, int, int]:
-    """Take `inputs` from `start` on, and fill `out` from `count` on. Gives where to go on in each, and why."""
+    tapes: Any, recent_ids: Any, rules: Any, inputs: Any, start: int, out: Any, count: int, bins: Any, closed: int
+) -> tuple[int, int, int, int]:
+    """Take `inputs` from `start` on, and fill `out` from `count` on, and `bins` from `closed` on with what each count's
+    bin realised. Gives where to go on in each, and why."""
     rules = Rules(*rules)  # numba takes a plain tuple faster
     for i in range(start, len(inputs)):
-        entry, first, verdict = inputs[i], count, 0
+        entry, first, first_bin, verdict = inputs[i], count, closed, 0
         if entry.slot < 0:
             continue
         tape, now = tapes[entry.slot], entry.time
         window, was_running, room = tape.window, tape.running, len(out) - count - _MOST_BESIDES_COUNTS
         ahead = min(now - tape.count_end, rules.max_gap or LONGEST_GAP) if was_running else 0
         if room < 0 or (ahead > 0 and ahead // rules.bin > room):
-            return i, count, FULL
+            return i, count, closed, FULL
         if entry.kind >= 0:
             verdict = screen(tape, recent_ids, entry, rules.any_condition)
             if verdict >= 0:
@@ -137,17 +158,20 @@ def observe(
         closes = now >= window.close or (entry.kind == END and tape.last >= window.close - rules.bin)
         closes = closes and not window.continuous
         if was_running and (closes or verdict != PAST_THE_WINDOW):
-            count = _close_bins(tape, rules, out, count, window.close if closes else now, closes or entry.kind < CLOCK)
+            until, stop = window.close if closes else now, closes or entry.kind < CLOCK
+            count, closed = _close_bins(tape, rules, out, count, bins, closed, until, stop)
         if verdict == KEPT:
             count = _take_trade(tape, rules, out, count, entry, was_running)
         for j in range(first, count):
             out[j].slot, out[j].trade = entry.slot, i
+        for j in range(first_bin, closed):
+            bins[j].slot, bins[j].trade = entry.slot, i
         if verdict == PAST_THE_WINDOW:  # ids are forgotten, since some venues restart them daily
             tape.late_before, tape.highest_id, tape.ids_seen = window.close, NO_ID, 0
-            return i, count, NEXT_WINDOW
+            return i, count, closed, NEXT_WINDOW
         if verdict == KEPT and tape.next_look:
             array_at(tape.sample, tape.next_look, np.float64)[tape.sampled] = entry.price
             tape.sampled += 1
             if tape.sampled == tape.next_look:
-                return i + 1, count, LOOK_AT_PRICES
-    return len(inputs), count, DONE
+                return i + 1, count, closed, LOOK_AT_PRICES
+    return len(inputs), count, closed, DONE

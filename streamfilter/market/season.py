@@ -27,7 +27,7 @@ _RUSH_TIMES = np.array([1800.0, 60.0, -1500.0, -90.0])
 _USUAL_RUSH = {"counts": (0.7, 0.5, 1.0, 0.7), "durations": (-0.7, -0.5, -1.0, -0.7), "ticks": (1.2, 1.2, 0.0, 0.0)}
 _RUSH_DOUBT = 0.8  # the usual rushes weigh as much as a cell whose height is this many times theirs
 _END_CELLS = np.array([60.0, 120.0, 300.0])  # further edges, this far from each end
-_LONGEST_RUSHED_DAY = 9 * HOUR  # a longer one starts and ends in thin trading
+LONGEST_RUSHED_DAY = 9 * HOUR  # a longer one starts and ends in thin trading
 
 
 @lru_cache(maxsize=256)
@@ -35,7 +35,7 @@ def _layout(calendar: Calendar, stream: str) -> tuple[np.ndarray, np.ndarray, np
     """The cells' edges, the curve's knots and the usual rushes, which thousands of symbols share."""
     length = calendar.length / SECOND
     edges = np.linspace(0, length, math.ceil(length / _CELL) + 1)
-    if not (calendar.exchange and HOUR <= calendar.length <= _LONGEST_RUSHED_DAY):
+    if not (calendar.exchange and HOUR <= calendar.length <= LONGEST_RUSHED_DAY):
         return edges, edges, np.zeros(0)
     rush = np.array(_USUAL_RUSH[stream]) * np.repeat(calendar.ends_with_exchange(), 2)
     return (

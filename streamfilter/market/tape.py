@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from streamfilter.market.realised import PRICES
+
 STREAMS = ("durations", "ticks", "counts")
 DURATIONS, TICKS, COUNTS = range(len(STREAMS))
+FORECASTS = len(STREAMS)  # in place of a stream, in a row of forecasts
 QUIET = -1  # in place of a stream: no trade came until this time, and if the value is 1, nothing is known after it
 REASONS = ("invalid_price", "invalid_size", "duplicate", "late", "off_session", "sale_condition", "auction")
 
@@ -67,7 +70,9 @@ TAPE = np.dtype(  # a symbol's trades so far
         ("next_look", "i8"),  # 0 once it is settled
         ("sampled", "i8"),
         ("sample", "i8"),  # their address
+        ("prices", PRICES),
         ("window", WINDOW),
+        ("auction_volume", "f8"),
         ("dropped", "i8", len(REASONS)),
     ]
 )

@@ -25,7 +25,7 @@ from streamfilter.models.model import Model
 from streamfilter.models.ticks.skellam import Skellam
 from streamfilter.statespace.season import Season
 
-FORMAT, VERSION = "streamfilter-parameters", 2
+FORMAT, VERSION = "streamfilter-parameters", 3
 FACTORS = "", "factors"  # in place of a symbol and a stream
 PLAIN_CLASSES: dict[Any, Any] = {  # by the catalogue's `kind`
     each.__struct_config__.tag: each for each in (SCD, TwoComponentSCD, Cox, ACD, TwoComponentACD, Skellam, Counts)
@@ -67,12 +67,29 @@ class StreamParameters(_Part, Generic[M], frozen=True):
         return Season(self.season, self.weekdays)
 
 
+class LearnedRate(_Part, frozen=True):
+    """What the forecasts' filter of one quantity has learned, in so many minutes."""
+
+    minutes: Annotated[float, msgspec.Meta(gt=0, le=1e12)]
+    level: Annotated[float, msgspec.Meta(ge=-200, le=200)]
+    season: Annotated[_Offsets, msgspec.Meta(min_length=11, max_length=11)]
+    noise: Annotated[float, msgspec.Meta(ge=1e-4, le=1e4)]
+    scale: Annotated[float, msgspec.Meta(ge=0.1, le=100)]
+
+
+class ForecastParameters(_Part, frozen=True):
+    trades: LearnedRate | None = None
+    volume: LearnedRate | None = None
+    variance: LearnedRate | None = None
+
+
 class SymbolParameters(_Part, frozen=True):
     calendar: Calendar
     tick: Annotated[float, msgspec.Meta(gt=0)] | None = None
     durations: StreamParameters[SCD | TwoComponentSCD | Cox | ACD | TwoComponentACD | AdaptiveDurations] | None = None
     ticks: StreamParameters[Skellam | AdaptiveTicks] | None = None
     counts: StreamParameters[Counts | AdaptiveCounts] | None = None
+    forecasts: ForecastParameters | None = None
 
     def __post_init__(self) -> None:
         if self.ticks and not self.tick:
@@ -220,7 +237,7 @@ def parameters_from(tree: Any, path: str) -> Parameters:
         raise InputError(f'{path}: not a parameter file: it lacks "format": "{FORMAT}"')
     if type(version := tree.get("version")) is not int or not 1 <= version <= VERSION:
         raise InputError(f"{path}: parameter file version {version!r}; this release reads versions 1 to {VERSION}")
-    tree = tree | {"version": VERSION}  # version 2 only added keys, whose defaults mean what version 1 meant
+    tree = tree | {"version": VERSION}  # later versions only added keys, whose defaults mean what was meant before
     if isinstance(tree.get("symbols"), dict):  # one by one, because msgspec's messages do not name a key
         symbols = {
             name: _convert(entry, SymbolParameters, f"{path}, symbol {name!r}")

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 import msgspec
 import numpy as np
 
-from streamfilter.engine.rows import Backlog, Rows
+from streamfilter.engine.rows import TABLES, Backlog, Rows
 from streamfilter.market.tape import STREAMS
 from streamfilter.monitor.subject import Subject
 
@@ -16,10 +16,13 @@ class RowLines(Backlog):
     def __init__(
         self, subject: Subject, most_rows: int, symbols: Collection[str] = (), streams: Collection[str] = ()
     ) -> None:
-        """Of these symbols and streams, or of all. It takes rows while it is among the subject's `listeners`."""
+        """Of these symbols and streams, or of all. Forecasts come only if they are named among the streams.
+
+        It takes rows while it is among the subject's `listeners`.
+        """
         super().__init__(most_rows)
         self._subject, self._wanted = subject, symbols
-        self._is_wanted = np.array([stream in streams or not streams for stream in STREAMS] + [False])  # −1 is no row
+        self._is_wanted = np.array([name in (streams or STREAMS) for name in TABLES] + [False])  # −1 is no row
 
     def offer(self, rows: Rows) -> None:
         chosen = self._is_wanted[rows.records["stream"]]

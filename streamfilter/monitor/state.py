@@ -15,9 +15,13 @@ def symbol_state(engine: Engine, symbol: str, silence: int) -> dict[str, Any]:
             if stream != "ticks":
                 row["intensity"] = engine.intensity(symbol, stream, moment)
             streams[stream] = row | {"time": iso(row["time"]), "model": engine.model_of(symbol, stream)}
-    return engine.market.describe(symbol) | {
-        "silence": silence / SECOND,
-        "intensity": streams.get("durations", {}).get("intensity"),
-        "volatility": streams.get("ticks", {}).get("volatility"),
-        "streams": streams,
-    }
+    return (
+        engine.market.describe(symbol)
+        | engine.outlook(symbol)
+        | {
+            "silence": silence / SECOND,
+            "intensity": streams.get("durations", {}).get("intensity"),
+            "volatility": streams.get("ticks", {}).get("volatility"),
+            "streams": streams,
+        }
+    )

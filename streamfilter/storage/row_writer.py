@@ -1,4 +1,4 @@
-"""The three row tables and the events as Parquet."""
+"""The row tables, the forecasts and the events as Parquet."""
 
 import json
 from collections.abc import Callable, Iterable
@@ -13,8 +13,7 @@ import pyarrow.parquet as pq
 from streamfilter.core.atomic import staged
 from streamfilter.engine.engine import Engine
 from streamfilter.engine.events.event import Event
-from streamfilter.engine.rows import Rows, events_table, schema_of
-from streamfilter.market.tape import STREAMS
+from streamfilter.engine.rows import TABLES, Rows, events_table, schema_of
 
 MODELS_KEY = b"streamfilter.models"
 GROUP_ROWS = 100_000
@@ -22,13 +21,13 @@ GROUP_ROWS = 100_000
 
 def write_rows(folder: Path, found: Iterable[Rows], factors: bool, engine: Callable[[], Engine]) -> None:
     """And then the engine's events, with its models in their metadata."""
-    paths = [folder / f"{name}.parquet" for name in (*STREAMS, "events")]
+    paths = [folder / f"{name}.parquet" for name in (*TABLES, "events")]
     with staged(paths) as drafts, ExitStack() as stack:
         *files, events_file = (stack.enter_context(pa.OSFile(str(draft), "wb")) for draft in drafts)
         writers = {
-            x: stack.enter_context(parquet_writer(file, x, factors)) for x, file in zip(STREAMS, files, strict=True)
+            x: stack.enter_context(parquet_writer(file, x, factors)) for x, file in zip(TABLES, files, strict=True)
         }
-        waiting: dict[str, list[pa.Table]] = {stream: [] for stream in STREAMS}
+        waiting: dict[str, list[pa.Table]] = {stream: [] for stream in TABLES}
         for tables in chain((rows.tables(factors, coded=True) for rows in found), [[]]):
             for (stream, own), table in zip_longest(waiting.items(), tables):
                 own += [table] if table else []

@@ -232,7 +232,8 @@ def test_an_invalid_stored_factor_model_names_the_fault(tmp_path, change, cause)
 def test_real_stocks_share_a_market_factor(real_data, tmp_path):
     days = sorted((real_data / "lean/equity").rglob("20131007_trade.zip"))
     account = cli_json("fit", *days, "--counts", "factor", "--out", tmp_path / "p.json")
-    assert account["factors"]["aic"] < sum(streams["counts"]["aic"] for streams in account["fits"].values()) - 50
+    alone = [streams["counts"].get("plain", streams["counts"]) for streams in account["fits"].values()]
+    assert account["factors"]["aic"] < sum(fit["aic"] for fit in alone) - 50
     assert min(account["parameters"]["factors"]["model"]["loading"]) > 0.3
     cli_json("replay", *days, "--counts", "factor", "--out", tmp_path)
     rows = read_rows(tmp_path)["counts"].filter(~pc.field("warmup")).to_pandas()

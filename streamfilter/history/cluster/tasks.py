@@ -11,11 +11,11 @@ from streamfilter.batch.market_fit import Fitted, MarketFit
 from streamfilter.core.trades import Trades
 from streamfilter.engine.engine import Engine
 from streamfilter.engine.events.event import Event
+from streamfilter.engine.rows import TABLES
 from streamfilter.history.cluster.job import Plan
 from streamfilter.history.cluster.shards import read_table, write_table
 from streamfilter.history.evaluate import evaluated
 from streamfilter.market.market import Market
-from streamfilter.market.tape import STREAMS
 from streamfilter.storage.places import Place
 from streamfilter.storage.row_writer import GROUP_ROWS, parquet_writer
 
@@ -57,7 +57,7 @@ def replay_shard(plan: Plan, shard: int) -> Replayed:
     for rows in engine.run(batches()):
         for column, table in enumerate(rows.tables(bool(engine.factors), coded=True) if plan.options["writes"] else ()):
             if len(own := rows.records["trade"][rows.records["stream"] == column]):
-                tables[STREAMS[column]].append(table.append_column("trade", [places[own]]))
+                tables[TABLES[column]].append(table.append_column("trade", [places[own]]))
     store()
     return Replayed(engine.summary(), engine.take_events(), engine.models())
 
@@ -65,7 +65,7 @@ def replay_shard(plan: Plan, shard: int) -> Replayed:
 def join_stretch(plan: Plan, stretch: int) -> None:
     """The shards' rows, in the order in which one engine gives them."""
     factors = Market(plan.settings, plan.parameters).parameters.uses_factors(plan.settings)
-    for stream in STREAMS:
+    for stream in TABLES:
         places = (_rows_of(plan, stream, stretch, shard) for shard in plan.split.used_shards())
         parts = [read_table(place) for place in places if place.exists()]
         with part_of(plan, stream, stretch).written() as file, parquet_writer(file, stream, factors) as writer:
