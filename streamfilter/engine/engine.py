@@ -169,7 +169,7 @@ class Engine:
             *moves,
             is_warming,
         )
-        (now := tuple.__new__(Now, figures))._source = self._forecast, symbol
+        (now := tuple.__new__(Now, figures))._origin = self._forecast, symbol
         return now
 
     def _forecast(self, symbol: str, horizon: Any) -> Forecast:

@@ -44,11 +44,11 @@ class _Figures(NamedTuple):
 class Now(_Figures):
     """A symbol as of its last trade, or of a later `advance`. Figures are NaN before the first row."""
 
-    _source: tuple[Callable[[str, Any], Forecast], str]
+    _origin: tuple[Callable[[str, Any], Forecast], str]
 
     def forecast(self, horizon: Any = "5m") -> Forecast:
         """Over any horizon: text such as "90s" or "close", seconds, or a timedelta. It is the engine's latest."""
-        forecast, symbol = self._source
+        forecast, symbol = self._origin
         return forecast(symbol, horizon)
 
     def __reduce__(self) -> tuple[Any, ...]:

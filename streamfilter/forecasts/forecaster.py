@@ -25,7 +25,8 @@ _MOST_SESSIONS = 10
 class Forecaster:
     def __init__(self, market: Market, models: Sequence[Model] = MODELS) -> None:
         self._market, self._models = market, models
-        self.symbols, self._opened = np.zeros(0, SYMBOL), 0  # by slot
+        self.symbols: np.ndarray = np.zeros(0, SYMBOL)  # by slot
+        self._opened = 0
         self._days: dict[Calendar, tuple[np.ndarray, np.ndarray]] = {}  # what the symbols' addresses point to
 
     def learn(self, bins: np.ndarray, horizons: Sequence[int] = ()) -> np.ndarray:

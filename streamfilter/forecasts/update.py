@@ -92,7 +92,7 @@ def take(state: Any, model: Any, weights: Lanes, rate: float, minutes: float, kn
 
     gain = times(state.covariance, weights)
     variance = max(total(gain * weights), 1e-12)
-    law = Tweedie(model.power, model.noise * exp(state.noise) / minutes)
+    law: Any = Tweedie(model.power, model.noise * exp(state.noise) / minutes)
     sd = math.sqrt(variance)
     found = assimilate(law, rate * exp(-usual), matrix((own + after - usual,)), matrix(((sd,),)))[1]
     move, learned = first(found[2]), min(max(1.0 - first(found[3]), 1e-9), 1.0 - 1e-9)
