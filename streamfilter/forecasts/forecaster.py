@@ -106,7 +106,8 @@ class Forecaster:
         return ForecastParameters(*found) if any(found) else None
 
     def snapshot(self) -> Tree:
-        (symbols := self.make_room()[: self._opened].copy())["models"] = symbols["shapes"] = 0
+        symbols = self.make_room()[: self._opened].copy()
+        symbols["models"] = symbols["shapes"] = 0
         return {"symbols": symbols}
 
     def restore(self, tree: Tree) -> None:
