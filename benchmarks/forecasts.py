@@ -1,72 +1,52 @@
 """The forecasts on every real series of two days or more, beside the yardstick and the rivals, as the docs' tables.
 
-    python benchmarks/forecasts.py [NAME...]
+    python benchmarks/forecasts.py [NAME...] [--option value...]
 
-Names from real_files.py select series. docs/scoring.md explains the figures.
+Names from real_files.py select series, and the options are those of `replay`. docs/scoring.md explains the figures.
 """
 
 import sys
 import tempfile
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
-import pyarrow.compute as pc
 from scipy import stats
 
 import real_files
 import streamfilter as sf
 import tables
-from streamfilter.batch.evaluation.forecasts.minutes import QUANTITIES, Recording
+from streamfilter.batch.evaluation.forecasts.minutes import QUANTITIES
 from streamfilter.batch.evaluation.forecasts.rivals import RIVALS
-from streamfilter.batch.evaluation.forecasts.scores import CLOSE, COLUMNS, MODEL, YARDSTICK, scores
-from streamfilter.core.clock import SECOND, parse_span
-from streamfilter.core.settings import DEFAULT_BIN
+from streamfilter.batch.evaluation.forecasts.scores import MODEL, YARDSTICK, ForecastScorecard
+from streamfilter.cli.evaluate_display import RIVAL_TITLES, loss_ratio
+from streamfilter.core.clock import parse_span
+from streamfilter.core.options import parse_horizon
 from streamfilter.engine.frames import trades_of
 
 HORIZONS = ("5m", "30m")
-SCHEDULE = ("1m", CLOSE)  # the horizons of the VWAP schedule
-TITLES = {MODEL: "ours", YARDSTICK: "EWMA", "time_of_day": "time of day", "har": "HAR", "garch": "GARCH"}
-TITLES |= {"kalman": "Kalman"}
+REPLAYED = ("1m", *HORIZONS, "close")  # the first and last are for the VWAP schedule
+TITLES = {MODEL: "ours"} | RIVAL_TITLES
 
 
-def times(table):
-    return table["time"].cast("int64").to_numpy()
+def keywords(flags):
+    return {flag[2:].replace("-", "_"): value for flag, value in zip(flags[::2], flags[1::2], strict=True)}
 
 
-def rows_of(forecasts, horizon):
-    """Those of one horizon; None if there are none."""
-    if forecasts is None or horizon == CLOSE:
-        return None
-    rows = forecasts.filter(pc.field("horizon") == parse_span(horizon) / SECOND)
-    return {"time": times(rows)} | {name: rows[name].to_numpy() for name in COLUMNS} if len(rows) else None
-
-
-def score(trades, counts, forecasts):
-    """Of one symbol, from the tables of `sf.read` and `sf.replay`."""
-    kept, recording = trades_of(trades, None), Recording()
-    recording.add_trades(kept.time, kept.price, kept.size)
-    recording.add_bins(times(counts), DEFAULT_BIN)
-    calendar = kept.calendar_of(kept.names[0])
-    rows = {horizon: rows_of(forecasts, horizon) for horizon in (*HORIZONS, *SCHEDULE)}
-    return scores(recording.minutes(calendar), calendar.continuous, rows)
-
-
-def scored(name):
+def scored(name, options):
     with tempfile.TemporaryDirectory() as scratch:
         path, *flags = real_files.arguments(name, Path(scratch))
-        trades = sf.read(path, **{flag[2:]: value for flag, value in zip(flags[::2], flags[1::2], strict=True)})
-    rows = sf.replay(trades)
-    return score(trades, rows.counts, getattr(rows, "forecasts", None))
+        trades = sf.read(path, **keywords(flags))
+    rows, kept = sf.replay(trades, horizons=",".join(REPLAYED), **options).forecasts, trades_of(trades, None)
+    scorecard = ForecastScorecard([*map(parse_horizon, REPLAYED)], parse_span(options.get("bin", "1m")))
+    scorecard.add_trades(kept.time, kept.price, kept.size)
+    columns = {name: rows[name].to_numpy() for name in rows.column_names}
+    scorecard.add_forecasts(columns | {"time": columns["time"].astype(np.int64)})
+    return scorecard.summary(kept.calendar_of(kept.names[0]))
 
 
 def entrants(found):
-    return ({MODEL: found[MODEL]} if found[MODEL] else {}) | found["rivals"]
-
-
-def ratio(figures):
-    """With + where ours is better at the 5% level, and − where it is worse."""
-    is_clear = figures.get("pvalue", 1) < 0.05
-    return f"{figures['loss_ratio']:.3f}" + (" −+"[1 + (figures["diebold_mariano"] > 0)] if is_clear else "")
+    return {MODEL: found[MODEL]} | found["rivals"]
 
 
 def outside(found):
@@ -80,19 +60,19 @@ def band(quantity, share):
 def report(quantity, horizon, by_series):
     """Prints the table of the series. Gives its line of the overall one."""
     names = [MODEL, *RIVALS[quantity]]
-    has_ours = all(found[MODEL] for found in by_series.values())
-    own = ["mean forecast / realised", "returns outside 98%" if quantity == "variance" else "within 90%"] * has_ours
-    names = names[not has_ours :]
+    own = "mean forecast / realised", "returns outside 98%" if quantity == "variance" else "within 90%"
     tables.heading(f"{quantity}, {horizon}", "origins", "EWMA's half-life", "its loss", *map(TITLES.get, names), *own)
     for series, found in by_series.items():
         ewma, figures = found["rivals"][YARDSTICK], entrants(found)
-        cells = [f"{ewma['half_life'] / 60:.0f}m", f"{ewma['loss']:.3f}", *(ratio(figures[name]) for name in names)]
-        cells += [f"{found[MODEL]['mean_ratio']:.2f}", band(quantity, outside(found))] if has_ours else []
+        cells = [
+            f"{ewma['half_life'] / 60:.0f}m",
+            f"{ewma['loss']:.3f}",
+            *(loss_ratio(figures[x]).strip() for x in names),
+        ]
+        cells += [f"{found[MODEL]['mean_ratio']:.2f}", band(quantity, outside(found))]
         tables.row(series, f"{found['origins']:,}", *cells)
     ratios = [[entrants(found)[name]["loss_ratio"] for found in by_series.values()] for name in names]
-    line = ["–"] * (not has_ours) + [f"{stats.gmean(each):.3f} ({max(each):.2f})" for each in ratios]
-    if not has_ours:
-        return [*line, "–", "–"]
+    line = [f"{stats.gmean(each):.3f} ({max(each):.2f})" for each in ratios]
     means = [found[MODEL]["mean_ratio"] for found in by_series.values()]
     pooled = np.average([outside(x) for x in by_series.values()], weights=[x["origins"] for x in by_series.values()])
     return [*line, f"{min(means):.2f} to {max(means):.2f}", band(quantity, pooled)]
@@ -109,16 +89,17 @@ def report_vwap(by_series):
 
 
 def main():
-    names = sys.argv[1:] or real_files.LONG
+    names = list(takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
+    options, names = keywords(sys.argv[1 + len(names) :]), names or real_files.LONG
     if unknown := [name for name in names if name not in real_files.LONG]:
         sys.exit(f"No series is named {', '.join(unknown)}. There are: {', '.join(real_files.LONG)}")
-    results = {name: scored(name) for name in names}
+    results = {name: scored(name, options) for name in names}
     lines = {
         f"{quantity}, {x}": report(quantity, x, {name: own["horizons"][x][quantity] for name, own in results.items()})
         for quantity in QUANTITIES
         for x in HORIZONS
     }
-    print("\nLosses are over the EWMA's. + marks a rival that ours beats at the 5% level, and − one that beats ours.")
+    print("\nLosses are over the EWMA's. + marks a rival that ours beats at the 5% level, and - one that beats ours.")
     if schedules := {name: own["vwap"] for name, own in results.items() if own["vwap"]}:
         report_vwap(schedules)
     titles = "ours", "time of day", "HAR", "GARCH or Kalman", "mean forecast / realised", "outside 98%, or within 90%"

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from streamfilter.cli import options
-from streamfilter.core.settings import Settings
+from streamfilter.core.settings import CLOSE, Settings
 
 
 @click.command()
@@ -19,7 +19,11 @@ from streamfilter.core.settings import Settings
 @options.filtering
 @options.cluster
 def evaluate(paths: tuple[Path, ...], params: Path | None, as_json: bool, **chosen: Any) -> None:
-    """Score the forecasts out of sample, beside EWMA, ACD, GARCH and INGARCH."""
+    """Score the forecasts out of sample, beside EWMA, ACD, GARCH and INGARCH.
+
+    Those of variance, volume and trades are scored beside HAR and other rivals too. By default the horizons include
+    close, which the VWAP schedules need.
+    """
     started = time.perf_counter()
     from streamfilter.cli import display
     from streamfilter.cli.evaluate_display import show_evaluation
@@ -30,6 +34,7 @@ def evaluate(paths: tuple[Path, ...], params: Path | None, as_json: bool, **chos
     from streamfilter.storage.ticks.source import Source
 
     cluster, reading = options.take_cluster(chosen), take_reading(chosen)
+    chosen["horizons"] = chosen["horizons"] or (*Settings.horizons, CLOSE)
     settings, parameters, source = (
         Settings(**chosen),
         load_parameters(params) if params else None,

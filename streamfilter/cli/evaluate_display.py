@@ -1,4 +1,4 @@
-"""The evaluation as tables: for each symbol and stream, the model's line and then its baselines'."""
+"""The evaluation as tables: for each symbol, its streams beside their baselines, and its forecasts beside rivals."""
 
 import math
 import sys
@@ -18,12 +18,56 @@ _LEGEND = (
     "  Pearson variance {} to {}, a gain in log score over each baseline.".format(*targets.PEARSON_VARIANCE),
     "* autocorrelation is left in z, the PIT's normal score, or in its square (Ljung-Box, p < 0.01).",
 )
+RIVAL_TITLES = {"ewma": "EWMA", "time_of_day": "time of day", "har": "HAR", "garch": "GARCH", "kalman": "Kalman"}
+_FORECAST_LEGEND = (
+    "Forecasts: QLIKE over that of the best EWMA in hindsight, on the last 60% of the minutes; lower is better.",
+    "  + the model beats this rival, - it loses to it (Diebold-Mariano, p < 0.05).",
+    "  The mean ratio is forecast over realised. The band should hold 90% of volumes and trades, and 98% of returns.",
+)
 
 
 def show_evaluation(account: dict[str, Any]) -> None:
-    shown = display._busiest(account)
-    scored = [_show_symbol(symbol, entry["streams"]) for symbol, entry in shown]
-    display.say(*(_LEGEND if any(scored) else ()), f"Took {account['seconds']:.1f} s. --json has every figure.")
+    legends: dict[tuple[str, ...], bool] = dict.fromkeys((_LEGEND, _FORECAST_LEGEND), False)
+    for symbol, entry in display._busiest(account):
+        legends[_LEGEND] |= _show_symbol(symbol, entry["streams"])
+        legends[_FORECAST_LEGEND] |= _show_forecasts(symbol, entry["forecasts"])
+    lines = (line for legend, is_used in legends.items() if is_used for line in legend)
+    display.say(*lines, f"Took {account['seconds']:.1f} s. --json has every figure.")
+
+
+def _show_forecasts(symbol: str, found: dict[str, Any]) -> bool:
+    rows: list[list[object]] = []
+    unscored = []
+    for horizon, contests in found["horizons"].items():
+        if lacking := [quantity for quantity, contest in contests.items() if not contest]:
+            unscored.append(horizon if len(lacking) == len(contests) else f"{horizon} {' and '.join(lacking)}")
+        rows += ([f"{horizon} {quantity}", *_contest(each)] for quantity, each in contests.items() if each)
+    about = found["note"] or f"{found['minutes']:,} minutes of trading"
+    display.say(f"{symbol} forecasts: {about}" + f"; nothing to score for {', '.join(unscored)}" * bool(unscored))
+    headings = "model", "EWMA", "time\nof day", "HAR", "GARCH,\nKalman", "mean\nratio", "in the\nband"
+    display.table((symbol, "origins", *headings), (0,), rows)
+    if vwap := found["vwap"]:
+        errors = {"model": vwap["model"]} | {RIVAL_TITLES[name]: each for name, each in vwap["rivals"].items()}
+        sessions = f"{vwap['sessions']:,} session{'s' * (vwap['sessions'] > 1)}"
+        lines: list[list[object]] = [
+            [kind, *(number(each[f"{kind}_bps"], ".2f") for each in errors.values())]
+            for kind in ("expected", "realised")
+        ]
+        display.table((f"VWAP tracking error\nin bps, {sessions}", *errors), (0,), lines)
+    return bool(rows)
+
+
+def _contest(found: dict[str, Any]) -> list[str]:
+    model = found["model"]
+    ratios = map(loss_ratio, (model, *found["rivals"].values()))
+    within = 1 - model["below_band"] - model["above_band"]
+    return [f"{found['origins']:,}", *ratios, number(model["mean_ratio"], ".2f"), f"{within:.1%}"]
+
+
+def loss_ratio(figures: dict[str, Any]) -> str:
+    """A rival's is marked with + where the model is clearly better, and with - where it is clearly worse."""
+    is_clear = figures.get("pvalue") is not None and figures["pvalue"] < 0.05
+    return number(figures["loss_ratio"], ".3f") + ("-+"[figures["diebold_mariano"] > 0] if is_clear else " ")
 
 
 def _show_symbol(symbol: str, streams: dict[str, dict[str, Any]]) -> bool:

@@ -1,36 +1,60 @@
 """A replay whose rows are scored out of sample."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from streamfilter.batch.evaluation.baselines import BASELINES
+from streamfilter.batch.evaluation.forecasts.scores import ForecastScorecard
 from streamfilter.batch.evaluation.scorecard import StreamScorecard
 from streamfilter.core.trades import Trades
 from streamfilter.engine.engine import Engine
-from streamfilter.engine.rows import FIELDS
+from streamfilter.engine.rows import FIELDS, Rows
 from streamfilter.kernels.random import make_key
 from streamfilter.market.market import by_stream
-from streamfilter.market.tape import STREAMS
+from streamfilter.market.tape import FORECASTS, STREAMS
 
 
 def evaluated(engine: Engine, batches: Iterable[Trades]) -> dict[str, Any]:
-    """The market's account, with each symbol's `streams`."""
+    """The market's account, with each symbol's `streams` and `forecasts`."""
+    market = engine.market
 
     @cache
     def scorecard(symbol: str, stream: str) -> StreamScorecard:
-        random = np.random.default_rng(make_key(engine.market.settings.seed, symbol, stream, "baselines"))
+        random = np.random.default_rng(make_key(market.settings.seed, symbol, stream, "baselines"))
         return StreamScorecard(stream, BASELINES[stream], random)
 
-    for rows in engine.run(batches):
+    @cache
+    def forecasts(slot: int) -> ForecastScorecard:
+        return ForecastScorecard(market.settings.horizons, market.parameters.bin_ns)
+
+    def run() -> Iterator[Rows]:
+        """As `Engine.run`, but with a look at which trades it kept."""
+        for inputs in market.all_inputs(batches):
+            yield from engine.feed(inputs)
+            yield from engine.release(0)
+            for slot, kept in _by_slot(inputs, inputs["kept"] > 0):
+                forecasts(slot).add_trades(kept["time"], kept["price"], kept["size"])
+        yield from engine.release(everything=True)
+
+    for rows in run():
+        for slot, own in _by_slot(rows.records, rows.records["stream"] == FORECASTS):
+            forecasts(slot).add_forecasts({"time": own["time"]} | {x: own[y] for x, y in FIELDS["forecasts"].items()})
         for slot, column, records in by_stream(rows.records):
             changes = np.flatnonzero((np.diff(records["grain"]) != 0) | np.diff(records["warmup"])) + 1
             for part in np.split(records, changes) if (stream := STREAMS[column]) in BASELINES else ():
                 columns = {name: part[field].copy() for name, field in FIELDS[stream].items()}
                 scorecard(rows.symbols[slot], stream).add(columns | {"time": part["time"], "warmup": part["warmup"]})
-    account, models = engine.market.account(), engine.models()
+    account, models = market.account(), engine.models()
     for symbol, entry in account["symbols"].items():
         entry["streams"] = {x: scorecard(symbol, x).summary(models.get(symbol, {}).get(x)) for x in BASELINES}
+        entry["forecasts"] = forecasts(market.slots[symbol]).summary(market.calendar_of(symbol))
     return account
+
+
+def _by_slot(records: np.ndarray, chosen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    order = np.flatnonzero(chosen)[records["slot"][chosen].argsort(kind="stable")]
+    for part in np.split(order, np.flatnonzero(np.diff(records["slot"][order])) + 1) if len(order) else ():
+        yield records["slot"].item(part[0]), records.take(part)

@@ -17,8 +17,8 @@ from streamfilter.batch.evaluation.forecasts.scores import scores
 from streamfilter.batch.evaluation.forecasts.vwap import tracking_error
 from streamfilter.batch.evaluation.forecasts.yardstick import ewma, yardstick
 from streamfilter.core.calendar import Calendar
-from streamfilter.core.clock import MINUTE
-from streamfilter.core.settings import Settings
+from streamfilter.core.clock import MINUTE, SECOND
+from streamfilter.core.settings import CLOSE, Settings
 from streamfilter.market.market import Market
 
 SESSION = 390
@@ -196,7 +196,7 @@ def test_the_kalman_filter_is_that_of_statsmodels_and_finds_the_parameters_of_a_
 @pytest.mark.parametrize("quantity", ["variance", "volume"])
 def test_no_rival_looks_ahead(quantity):
     (minutes, _), (other, _) = (sessions(3, np.random.default_rng(seed)) for seed in (0, 1))
-    horizons, known = {"30m": every(30, minutes), "close": minutes.to_close}, 570 + 1  # the second fit is at 570
+    horizons, known = {30 * MINUTE: every(30, minutes), CLOSE: minutes.to_close}, 570 + 1  # the second fit is at 570
     changed = Minutes(*(np.r_[own[:known], theirs[known:]] for own, theirs in zip(minutes, other, strict=True)))
     before, after = (rival_forecasts(each, quantity, horizons, 370, continuous=False) for each in (minutes, changed))
     for horizon in horizons:
@@ -223,13 +223,13 @@ def test_the_tracking_error_is_the_gap_between_the_mean_prices():
 def test_a_forecast_that_knows_the_truth_beats_every_rival_and_its_bands_cover():
     minutes, mean = sessions(12, np.random.default_rng(0))
     rows = {}
-    for name, steps in {"5m": every(5, minutes), "close": minutes.to_close}.items():
+    for name, steps in {5 * MINUTE: every(5, minutes), CLOSE: minutes.to_close}.items():
         total = np.nan_to_num(minutes.total(mean, steps), nan=1.0)
         low, high = stats.poisson.interval(0.9, total)
         rows[name] = {"time": minutes.end, "trades": total, "volume": 1.1 * total, "sd_bps": (sd := np.sqrt(total))}
         rows[name] |= {"trades_low": low, "trades_high": high, "volume_low": 0 * total, "volume_high": 0 * total}
         rows[name] |= {"return_low_bps": -2.326 * sd, "return_high_bps": 2.326 * sd}
-    found = scores(minutes, False, rows | {"90s": rows["5m"]})
+    found = scores(minutes, False, rows | {90 * SECOND: rows[CLOSE]})
     variance, volume, trades = (found["horizons"]["5m"][quantity] for quantity in QUANTITIES)
     assert trades["origins"] == 0.6 * len(mean) - 8 * 5  # the last five origins of each session reach past its close
     for contest in (variance, trades):
@@ -246,10 +246,3 @@ def test_a_forecast_that_knows_the_truth_beats_every_rival_and_its_bands_cover()
     errors = {name: each["expected_bps"] for name, each in found["vwap"]["rivals"].items()}
     assert found["vwap"]["sessions"] == 8 and found["vwap"]["model"]["expected_bps"] < min(errors.values())
     assert found["horizons"]["90s"] == dict.fromkeys(QUANTITIES)
-
-
-def test_a_price_that_never_moves_has_no_score_of_variance():
-    minutes = recorded(trades_at(np.random.default_rng(0).exponential(2, 15_000).cumsum(), 100.1))
-    found = scores(minutes, True, {"5m": None, "close": None})
-    assert found["horizons"]["5m"]["variance"] is None and found["horizons"]["5m"]["trades"]["origins"] > 0
-    assert found["horizons"]["close"] == dict.fromkeys(QUANTITIES) and found["vwap"] is None

@@ -3,12 +3,14 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal, stats
 from statsmodels.api import OLS
 from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acovf
 
+import streamfilter as sf
 from helpers import REPLAY_DATA, cli, cli_json, read_rows, refusal
 from streamfilter.batch.evaluation.figures import Figures, Residuals
 from streamfilter.batch.evaluation.serial import SerialSums
@@ -72,7 +74,45 @@ def test_a_stream_with_nothing_to_score_says_so(tmp_path):
     scored = cli_json("evaluate", PARQUET)["symbols"]["PQ01"]["streams"]["durations"]
     assert streams["ticks"].keys() == scored.keys()
     assert "no observations" in streams["counts"]["note"]
-    assert "[bold]007 durations: no row to score: the warm-up never ended (19 rows)" in cli("evaluate", path).stdout
+    text = cli("evaluate", path).stdout
+    assert "[bold]007 durations: no row to score: the warm-up never ended (19 rows)" in text
+    assert "[bold]007 forecasts: too short to score: 0 whole minutes" in text
+
+
+def market_of_two(path):
+    """Two sessions, with trades outside them too. The price of STILL never moves."""
+    random = np.random.default_rng(0)
+    seconds = np.sort(3600 * (random.uniform(9.8, 14.2, 4000) + random.choice([0, 24], 4000)))
+    symbols, walk = random.choice(["A", "STILL"], len(seconds)), random.normal(0, 0.02, len(seconds)).cumsum()
+    trades = pd.DataFrame({"time": pd.to_datetime(1704153600 + seconds, unit="s", utc=True), "symbol": symbols})
+    trades["price"], trades["size"] = 100.1 + walk.round(2) * (symbols == "A"), random.integers(1, 9, len(seconds))
+    trades.to_parquet(path)
+    return path
+
+
+def test_the_scores_of_forecasts_are_those_of_replays_rows(tmp_path):
+    path, options = market_of_two(tmp_path / "two.parquet"), {"session": "10:00-14:00", "bin": "30s"}
+    flags = ("--session", "10:00-14:00", "--bin", "30s")
+    found, still = (each["forecasts"] for each in cli_json("evaluate", path, *flags)["symbols"].values())
+    assert list(found["horizons"]) == ["1m", "5m", "30m", "close"] and found["vwap"]["sessions"] == 2
+    assert still["horizons"]["5m"]["variance"] is None and still["horizons"]["5m"]["trades"]["origins"]
+
+    trades = sf.read(path, **options).to_pandas().query("symbol == 'A'").set_index("time")
+    rows = sf.replay(path, **options).forecasts.to_pandas().query("symbol == 'A' and horizon == 300").set_index("time")
+    rows = rows[rows.index.second == 0][int(0.4 * found["minutes"]) - found["minutes"] :].between_time("10:00", "13:55")
+    for quantity, sums in {"trades": "count", "volume": "sum"}.items():
+        realised = trades["size"].resample("1min").agg(sums).rolling(5).sum().shift(-4)[rows.index]
+        contest, ratio = found["horizons"]["5m"][quantity], realised / rows[quantity]
+        assert contest["origins"] == len(rows)
+        assert contest["model"]["loss"] == pytest.approx((ratio - np.log(ratio) - 1).mean())
+        assert contest["model"]["mean_ratio"] == pytest.approx(rows[quantity].mean() / realised.mean())
+        assert contest["model"]["below_band"] == (realised < rows[f"{quantity}_low"]).mean()
+        assert contest["model"]["above_band"] == (realised > rows[f"{quantity}_high"]).mean()
+
+    text = cli("evaluate", path, *flags, "--symbols", "STILL", "--horizons", "5m,90s,6h,close").stdout
+    assert "nothing to score for 5m variance, 90s, 6h, close variance" in text and "VWAP tracking error" in text
+    line = next(line.split() for line in text.splitlines() if line.startswith(" 5m trades"))
+    assert line[3] == f"{still['horizons']['5m']['trades']['model']['loss_ratio']:.3f}"
 
 
 def test_figures_that_do_not_exist_are_null(tmp_path):

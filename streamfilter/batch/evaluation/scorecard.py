@@ -35,7 +35,7 @@ class StreamScorecard:
         found |= self._model.summary() | {"baselines": {name: self._baseline(name) for name in self._baselines}}
         cause = "the warm-up never ended" if self._rows else "no observations"
         note = None if self._model.count else f"no row to score: {cause}"
-        return _without_nan(found | {"misses": misses(self._stream, found), "note": note})
+        return without_nan(found | {"misses": misses(self._stream, found), "note": note})
 
     def _baseline(self, name: str) -> dict[str, Any]:
         found, gains, last = self._baselines[name].summary(), self._gains[name], self._walk.forecasters.get(name)
@@ -47,7 +47,7 @@ class StreamScorecard:
         }
 
 
-def _without_nan(data: Any) -> Any:
+def without_nan(data: Any) -> Any:
     if isinstance(data, dict):
-        return {key: _without_nan(value) for key, value in data.items()}
+        return {key: without_nan(value) for key, value in data.items()}
     return None if isinstance(data, float) and not math.isfinite(data) else data

@@ -22,8 +22,8 @@ _WINDOW = 40_320  # the latest minutes, which a fit sees: four weeks of a market
 
 
 def rival_forecasts(
-    minutes: Minutes, quantity: str, horizons: Mapping[str, np.ndarray], first: int, continuous: bool
-) -> dict[str, dict[str, np.ndarray]]:
+    minutes: Minutes, quantity: str, horizons: Mapping[int, np.ndarray], first: int, continuous: bool
+) -> dict[int, dict[str, np.ndarray]]:
     """By horizon and rival, from the origin `first` on. They are NaN where the past had nothing but zeros."""
     count, rivals = len(minutes.end), RIVALS[quantity]
     found = {horizon: {name: np.full(count, np.nan) for name in rivals} for horizon in horizons}
