@@ -112,6 +112,7 @@ class Daemon:
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hung_up.set)
         timeout = aiohttp.ClientTimeout(_REST_TIMEOUT)
         async with serving(listener, self), aiohttp.ClientSession(timeout=timeout, trust_env=True) as self._http:
+            await self._precompiler.for_figures()
             if self._recorder:
                 self._live.resume(await abandonable(self._recorder.recovered))
             try:

@@ -27,6 +27,10 @@ class Precompiler:
         self._method = "eis"
         self._done: set[tuple[Any, ...]] = set()
 
+    async def for_figures(self) -> None:
+        """What a scrape or a page runs even before the first trade. On the event loop it would stall every route."""
+        await abandonable(lambda: Engine.of(Settings()).forecasts([]))
+
     async def for_engine(self, engine: Engine) -> None:
         self._method, counts = engine.market.settings.method, "factor" if engine.factors else "own"
         if (self._method, counts) not in self._done:

@@ -8,9 +8,10 @@ import pytest
 
 from helpers import cli, refusal
 from live_rig import PATIENCE, THEN, DaemonProcess, eventually, frame, socket_server
+from streamfilter import Engine
 from streamfilter.cli import live_commands
 from streamfilter.core.clock import DAY, HOUR, MINUTE, SECOND
-from streamfilter.core.settings import Settings
+from streamfilter.core.settings import CLOSE, Settings
 from streamfilter.daemon.config import Upkeep
 from streamfilter.feeds.config import FeedConfig
 
@@ -41,6 +42,13 @@ def test_a_file_of_version_1_opens_whole_and_options_come_before_it():
     assert "cannot go with" in refusal("run", "--config", FIXTURE, "--symbols", "A")
 
 
+@pytest.mark.parametrize("horizons", ['"90s, close"', '["90s", "close"]', '[90, "close"]'])
+def test_horizons_are_text_or_a_list_and_flags_come_before_them(tmp_path, horizons):
+    (path := tmp_path / "c.toml").write_text(f'horizons = {horizons}\nbounce = "modelled"\n{FEED}')
+    assert configured(path).settings == Settings(horizons=(90 * SECOND, CLOSE), bounce="modelled")
+    assert configured(path, "--horizons", "1h", "--bounce", "averaged").settings == Settings(horizons=(HOUR,))
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows_means_the_same(tmp_path, encoding):
     (tmp_path / "c.toml").write_text(FIXTURE.read_text(), encoding, newline="\r\n")
@@ -68,6 +76,8 @@ def test_check_accepts_the_example_in_the_docs_and_changes_nothing(tmp_path):
         ("particles = 1.5\n" + FEED, "particles: '1.5' is not a valid"),
         ("seed = true\n" + FEED, "seed: must be text or a number"),
         ('method = "fast"\n' + FEED, "method: 'fast' is not one of"),
+        ('horizons = ["5m", "soon"]\n' + FEED, "horizons: 'soon' is not a horizon"),
+        ("horizons = []\n" + FEED, "horizons: '' is not a horizon"),
         ("tick = {NOPE = 1}\n" + FEED, "tick names NOPE"),
         ("tick = {BTCUSDT = -1}\n" + FEED, "tick: 'BTCUSDT=-1' is not a tick size"),
         ('max_gap = "1h"\nmax-gap = "2h"\n' + FEED, "max_gap: is given twice"),
@@ -124,7 +134,7 @@ def test_feeds_fail_apart_and_sighup_adds_and_removes_symbols_on_the_same_connec
             reload("refused", ["A", "not a symbol"])
             reload("refused", ["A"], True, 'bin = "1s"')
             assert trades() == {"A": 1, "B": 0, "by:A": 1}
-            reload("accepted", ["A", "C"], False, "false_alarms = 5")
+            reload("accepted", ["A", "C"], False, 'false_alarms = 5\nhorizons = ["2m", "close"]\nbounce = "modelled"')
             requests = [json.loads(messages.get(timeout=PATIENCE)) for _ in range(3)][1:]
             assert [(x["method"], x["params"]) for x in requests] == [
                 ("UNSUBSCRIBE", ["b@trade"]),
@@ -135,12 +145,15 @@ def test_feeds_fail_apart_and_sighup_adds_and_removes_symbols_on_the_same_connec
             eventually(lambda: trades() == {"A": 2, "C": 1})
             state = daemon.state()
             assert (state["symbols"]["A"]["streams"]["durations"]["value"], list(state["feeds"])) == (1.5, ["binance"])
+            binance.send(frame(3, THEN + 125_000, symbol="A"))
+            assert list(eventually(lambda: daemon.state()["symbols"]["A"]["forecasts"])) == ["2m", "close"]
             lines = [json.loads(line) for line in daemon.stop(SIGTERM).splitlines()]
     assert {"feed": "bybit", "level": "warning"}.items() <= next(
         x for x in lines if x.get("event") == "feed_down"
     ).items()
     assert ["feed[1].symbols" in x["message"] for x in lines if x.get("event") == "reload_refused"] == [True, False]
-    assert json.loads(cli("replay", tmp_path / "state", "--json").stdout)["trades"] == 4
+    assert json.loads(cli("replay", tmp_path / "state", "--json").stdout)["trades"] == 5
+    assert Engine.load(max(tmp_path.glob("state/checkpoints/*.checkpoint"))).market.settings.bounce == "modelled"
     write(["A"], top='bin = "1s"')
     assert "built with bin 1m" in refusal("check", tmp_path / "c.toml")
 

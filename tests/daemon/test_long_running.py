@@ -13,6 +13,7 @@ from signal import SIGKILL, SIGSTOP, SIGTERM
 
 import numpy as np
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 from websockets.exceptions import ConnectionClosed
 
@@ -77,10 +78,11 @@ def wrong(tmp_path):
 
 def test_kills_lose_no_counted_trade_and_replay_has_every_row_that_the_daemon_showed(venue, tmp_path):
     flags = "--state", tmp_path / "state", "--bin", "1s", "--checkpoint-every", "1s", "--refit-every", "1s"
-    counted, shown = 0, []
+    counted, shown, forecasts = 0, [], []
     for life in range(3):
         with run_process(venue, *flags) as daemon:
             assert daemon.metric("trades_total", **BTC) >= counted
+            forecasts += daemon.state()["symbols"]["BTCUSDT"]["forecasts"].values()  # as recovered
             with trading(venue.accept(), counted):  # a lost trade would stay lost, and later ones come twice
                 until, version = time.monotonic() + 1.5, daemon.state()["refits"]["version"]
                 while time.monotonic() < until or (life == 1 and daemon.state()["refits"]["version"] < version + 2):
@@ -108,6 +110,10 @@ def test_kills_lose_no_counted_trade_and_replay_has_every_row_that_the_daemon_sh
     for stream, row in (*shown, *state["symbols"]["BTCUSDT"]["streams"].items()):
         names = row.keys() - {"time", "model", "intensity"}  # the intensity that is shown fades with time
         assert {name: rows[stream, row["time"]][name] for name in names} == {name: row[name] for name in names}
+    table = pq.read_table(tmp_path / "forecasts.parquet").drop_columns("symbol")
+    replayed = table.set_column(0, "time", [list(map(iso, table["time"].cast("int64").to_pylist()))]).to_pylist()
+    forecasts += state["symbols"]["BTCUSDT"]["forecasts"].values()
+    assert (len(forecasts), [row for row in forecasts if row not in replayed]) == (9, [])
 
 
 def test_a_restart_reports_damage_and_fetches_the_trades_that_it_missed(venue, tmp_path):
