@@ -62,18 +62,30 @@ EXPECTED = Panel(
     {name: f"sum({rate(own(f'{name}_trades_total'))})" for name in ("observed", "expected")},
 )  # fmt: skip
 
+
+def outlook(shown: str) -> list[Panel]:
+    """The panels that lead. `shown` wraps each query."""
+
+    def panel(title: str, unit: str, description: str, metric: str) -> Panel:
+        name = SYMBOL + " {{horizon}}" * metric.startswith("forecast")
+        return Panel(title, unit, description, {name: shown.format(fresh(metric))})
+
+    return [
+        panel("Volatility, a year", "percentunit", "Of the next five minutes.", "volatility_annualised_ratio"),
+        panel("Expected move", "suffix: bps", "Sd of the price's change over the horizon.", "forecast_sd_bps"),
+        panel("Expected volume", "short", "Over the horizon, without auctions.", "forecast_volume"),
+        panel("Expected trades", "short", "Over the horizon.", "forecast_trades"),
+        panel("Spread", "suffix: bps", "The effective spread, from the bounce of the trades' prices.", "spread_bps"),
+    ]
+
+
 MARKET = [
+    *outlook("topk by (horizon) (5, {})"),
     Panel(
         "Busiest symbols",
         "cps",
         "Trade events per second.",
         {SYMBOL: f"topk(10, {fresh('intensity_per_second', DURATIONS)})"},
-    ),
-    Panel(
-        "Most volatile symbols",
-        "suffix: bps",
-        "Sd of the price change per tick bin.",
-        {SYMBOL: f"topk(10, {fresh('volatility_bps')})"},
     ),
     EXPECTED,
     ALARMS,
@@ -92,6 +104,7 @@ MARKET = [
     ),
 ]
 ONE_SYMBOL = [
+    *outlook("{}"),
     Panel("Price", "none", "Of the last trade event.", {SYMBOL: fresh("price")}),
     Panel(
         "Intensity",
@@ -103,10 +116,10 @@ ONE_SYMBOL = [
         },
     ),
     Panel(
-        "Volatility",
+        "Sd of one tick bin",
         "suffix: bps",
-        "Sd of the price change per tick bin, with a 95% band.",
-        {"volatility": fresh("volatility_bps"), "{{bound}}": fresh("volatility_bound_bps")},
+        "Of its price change given a trade, bounce included, with a 95% band. Do not scale it to minutes or a year.",
+        {"sd": fresh("volatility_bps"), "{{bound}}": fresh("volatility_bound_bps")},
     ),
     Panel(
         "Root mean square of the residuals",

@@ -66,6 +66,13 @@ def number(value: float | None, form: str = ".4g") -> str:
     return "-" if value is None else format(value, form)
 
 
+def amount(value: float) -> str:
+    """To three digits, such as 0.0123, 456 or 7.89M."""
+    value = float(f"{value:.3g}")
+    size, letter = next((x for x in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "K")) if abs(value) >= x[0]), (1, ""))
+    return f"{value / size:g}{letter}"
+
+
 def model_name(kind: str) -> str:
     return kind.removesuffix("-durations").removesuffix("-ticks").removesuffix("-counts")
 
@@ -95,6 +102,9 @@ def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> 
     console.print(f"Read {account['read']:,} rows: kept {account['trades']:,} trades, dropped {dropped}")
     if gaps := sum(entry["gaps"] for entry in account["symbols"].values()):
         console.print(f"Long silences taken as missing data: {gaps:,} (see --max-gap)")
+    auctions = [f"{x} {amount(entry['auction_volume'])}" for x, entry in _busiest(account) if entry["auction_volume"]]
+    if auctions:
+        say(f"Auction volume, which the filters and forecasts leave out: {', '.join(auctions)}")
     rows: list[list[object]] = [
         [
             symbol,
@@ -110,7 +120,24 @@ def show_account(account: dict[str, Any], as_json: bool, settings: Settings) -> 
         console.print(f"These are the busiest {len(rows)} of {len(account['symbols']):,} symbols; --json has all.")
 
 
+def _show_outlook(account: dict[str, Any]) -> None:
+    rows: list[list[object]] = []
+    for symbol, entry in _busiest(account):
+        for place, (horizon, x) in enumerate(entry["forecasts"].items()):
+            own = symbol, f"{entry['volatility_annualised']:.1%}{'*' * x['warmup']}", amount(x["spread_bps"])
+            rows.append([*(("",) * 3 if place else own), horizon])
+            rows[-1] += amount(x["sd_bps"]), f"±{amount(x['return_high_bps'])}"
+            for name in ("volume", "trades"):
+                rows[-1] += amount(x[name]), f"{amount(x[f'{name}_low'])}-{amount(x[f'{name}_high'])}"
+    if rows:
+        provisional = "; * is provisional" * any(str(row[1]).endswith("*") for row in rows)
+        say(f"As of the last bin{provisional}. After a close, horizons start at the next open.")
+    sums = "volume", "90%\nband", "trades", "90%\nband"
+    table(("symbol", "vol.\na year", "spread,\nbps", "next", "move sd,\nbps", "98%\nband", *sums), (0, 3), rows)
+
+
 def show_scores(account: dict[str, Any], out: str | None) -> None:
+    _show_outlook(account)
     rows: list[list[object]] = [
         [
             symbol,
@@ -138,6 +165,8 @@ def show_scores(account: dict[str, Any], out: str | None) -> None:
         "last sd,\nticks",
     )
     table(headings, (0, 1, 2), rows)
+    if any(row[1] == "ticks" for row in rows):
+        say("The sd in ticks is of one tick bin with a trade, bounce included: do not scale it to minutes or a year.")
     if factors := account.get("factors"):
         parts = ", ".join(
             f"{name} {x:+.2f}" for name, x in (("market", factors["market"]), *factors["sectors"].items())

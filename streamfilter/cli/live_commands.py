@@ -172,19 +172,20 @@ def demo(listen: tuple[str, int], **chosen: Any) -> None:
 async def _print_figures(daemon: "Daemon") -> None:
     import asyncio
 
-    from streamfilter.monitor.state import symbol_state
+    from streamfilter.cli.display import amount
+
+    def line(symbol: str) -> str:
+        ahead = (now := daemon.engine[symbol]).forecast("5m")
+        return (
+            f"{symbol} {now.volatility_annualised:6.1%} a year   next 5m: sd {amount(ahead.sd_bps):>4} bps, "
+            f"volume {amount(ahead.volume):>5}, {amount(ahead.trades):>5} trades   "
+            f"intensity {now.intensity:5.1f}/s{'   provisional' * ahead.warmup}"
+        )
 
     pause = 0.5
     await daemon.has_figures()
     while True:
         await asyncio.sleep(pause)
-        states = {symbol: symbol_state(daemon.engine, symbol, 0) for symbol in daemon.symbols()}
-        lines = [
-            f"{symbol} {entry['trades']:>7,} trades   intensity {entry['intensity']:6.2f}/s   "
-            f"volatility {entry['volatility']:5.2f} ticks   Pearson {entry['streams']['durations']['pearson']:+5.2f}"
-            for symbol, entry in states.items()
-            if entry["volatility"] and entry["intensity"]
-        ]
-        if lines:
+        if lines := [line(symbol) for symbol in daemon.symbols() if daemon.engine[symbol].forecast().time]:
             click.echo("\n".join(["", *lines]))
             pause = 3.0

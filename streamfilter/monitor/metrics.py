@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamfilter.core.clock import SECOND
+from streamfilter.core.options import spelt_horizon
 from streamfilter.engine.events.event import KINDS
 from streamfilter.engine.rows import NO_PARTS
 from streamfilter.engine.tally import PIT_EDGES
@@ -30,6 +31,12 @@ _SUMS = (
     ("pearson_squares", "", "squares"),
 )
 _FAMILIES = {
+    "volatility_annualised_ratio": (gauge, "Volatility over the next five minutes, scaled to a year: 0.2 is 20%."),
+    "forecast_sd_bps": (gauge, "Standard deviation of the price's move over the horizon, in basis points."),
+    "forecast_volume": (gauge, "Expected sum of the trades' sizes over the horizon."),
+    "forecast_trades": (gauge, "Expected trades over the horizon."),
+    "spread_bps": (gauge, "The effective spread, estimated from the bounce of the trades' prices, in basis points."),
+    "auction_volume": (counter, "Sum of the sizes of auction prints, which no forecast includes."),
     "trades": (counter, "Trades kept."),
     "dropped_trades": (counter, "Trades dropped."),
     "observations": (counter, "Observations filtered."),
@@ -43,9 +50,9 @@ _FAMILIES = {
         "Trade events (durations) or trades (counts) per second now; falls during silence.",
     ),
     "intensity_bound_per_second": (gauge, "The 95% band of the intensity."),
-    "volatility_ticks": (gauge, "Filtered standard deviation of the price change over one tick bin, in ticks."),
-    "volatility_bps": (gauge, "Filtered standard deviation of the price change over one tick bin, in basis points."),
-    "volatility_bound_bps": (gauge, "The 95% band of the volatility, in basis points."),
+    "volatility_ticks": (gauge, "Standard deviation of one tick bin's price change given a trade, bounce included."),
+    "volatility_bps": (gauge, "As volatility_ticks, in basis points. Not to be scaled to minutes or a year."),
+    "volatility_bound_bps": (gauge, "The 95% band of volatility_bps."),
     "pearson_residual": (gauge, "Last observation less its predicted mean, in predicted standard deviations."),
     "surprise": (gauge, "Of the last observation: 4 or more comes by chance once in 10,000."),
     "warming_up": (gauge, "1 while the stream has no fitted parameters and its figures are provisional."),
@@ -89,6 +96,14 @@ class Scrape:
         """A family, labels, a value for each symbol, and which symbols have one."""
         engine, fitted_at = self._subject.engine, self._subject.fitted_at
         (tapes, latest, tallies), (silences, are_up) = engine.tables(symbols), self._subject.hearing(symbols)
+        forecasts = engine.forecasts(symbols)
+        has_bin = forecasts["time"][:, 0] > 0
+        yield "volatility_annualised_ratio", "", engine.volatilities(symbols), has_bin
+        yield "spread_bps", "", forecasts["spread_bps"][:, 0], has_bin
+        for horizon, rows in zip(engine.market.settings.horizons, forecasts.T, strict=True):
+            for field in ("sd_bps", "volume", "trades"):
+                yield f"forecast_{field}", f'horizon="{spelt_horizon(horizon)}",', rows[field], has_bin
+        yield "auction_volume", "", tapes["auction_volume"], tapes["auction_volume"] > 0
         yield "trades", "", tapes["trades"], True
         yield "symbol_up", "", are_up, True
         yield "silence_seconds", "", silences / SECOND, True

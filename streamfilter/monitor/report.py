@@ -13,6 +13,8 @@ import pyarrow.parquet as pq
 
 from streamfilter.core.clock import DAY, SECOND
 from streamfilter.core.errors import InputError
+from streamfilter.core.options import spelt_horizon
+from streamfilter.core.settings import CLOSE
 from streamfilter.market.tape import STREAMS
 from streamfilter.models.parameters import load_parameters
 from streamfilter.monitor.subject import band
@@ -22,6 +24,8 @@ _MOST_LISTED, _MOST_DRAWN, _MOST_MOMENTS, _MOST_FLAGS = 200, 20, 15, 100
 _SLOTS, _MOST_POINTS, _SLOTS_IN_A_DAY, _BARS = 2000, 400, 96, 10
 _LEVELS = {"durations": "intensity", "ticks": "volatility_bps", "counts": "intensity"}
 _MOMENT = ["time", "symbol", "value", "mean", "surprise"]
+_DRAWN_HORIZON = 300  # seconds; or the nearest that there is
+_AHEAD = ["time", "horizon", "volatility_annualised", "volume", "volume_low", "volume_high", "bin_volume", "warmup"]
 
 
 def report_of(path: Path) -> dict[str, Any]:
@@ -49,7 +53,7 @@ def _of_parameters(path: Path) -> dict[str, Any]:
     return {"source": path.name, "total": len(symbols), "symbols": shown}
 
 
-def _batches(folder: Path, stream: str, columns: list[str]) -> Iterator[pa.RecordBatch]:
+def _batches(folder: Path, stream: str, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
     path = folder / f"{stream}.parquet"
     for part in sorted(path.glob("*.parquet")) if path.is_dir() else [path]:
         with pa.OSFile(str(part)) as source:
@@ -126,6 +130,57 @@ class _Sums:
         return found
 
 
+class _Outlook:
+    """One symbol's forecasts: the last of each horizon, and if it is drawn the course of one horizon's."""
+
+    def __init__(self, is_drawn: bool) -> None:
+        self._is_drawn, self._tail, self._parts = is_drawn, list[dict[str, Any]](), list[np.ndarray]()
+        self._horizon: float | None = None  # 0 is the close
+        self._squares, self._counts = np.zeros((2, 2))  # of the volatility: after the warm-up, and in it
+
+    def add(self, rows: pa.RecordBatch) -> None:
+        rows = rows.set_column(0, "time", pc.divide(rows["time"].cast(pa.int64()).cast("f8", safe=False), SECOND))
+        self._tail = (self._tail + rows[-16:].to_pylist())[-16:]  # two bins' horizons
+        if self._horizon is None:
+            fixed = [row["horizon"] for name, row in self._last().items() if name != "close"]
+            self._horizon = min(fixed, key=lambda x: max(x / _DRAWN_HORIZON, _DRAWN_HORIZON / x), default=0.0)
+        rows = rows.filter(pc.field("horizon") == self._horizon) if self._horizon else rows
+        warmup = np.array(rows["warmup"], int)
+        self._squares += np.bincount(warmup, rows["volatility_annualised"].to_numpy() ** 2, 2)
+        self._counts += np.bincount(warmup, minlength=2)
+        self._parts += [np.array([rows[name] for name in _AHEAD], float)] if self._is_drawn else []
+
+    def _last(self) -> dict[str, dict[str, Any]]:
+        """A row gives its horizon in seconds: the close is the one that shrinks from bin to bin."""
+        rows = [row for row in self._tail if row["time"] == self._tail[-1]["time"]]
+        fixed = {row["horizon"] for row in self._tail[: -len(rows)] or rows} - {0}
+        return {spelt_horizon(round(x["horizon"] * SECOND) if x["horizon"] in fixed else CLOSE): x for x in rows}
+
+    def figures(self) -> dict[str, Any]:
+        means = (float(x / count) for x, count in zip(self._squares, self._counts, strict=True) if count)
+        found = {"volatility": next(means, np.nan) ** 0.5, "last": self._last()}
+        if not self._parts:
+            return found
+        columns = np.hstack(self._parts)
+        times, horizons, ratios, *volumes, closed, warmup = columns[:, np.unique(columns[0], return_index=True)[1]]
+        # Horizons count trading time, and so do bins: a night has none.
+        bins, width = np.arange(len(times)), np.median(np.diff(times)) if len(times) > 1 else 1.0
+        realised = np.interp(bins + horizons / width, bins, closed.cumsum(), right=np.nan) - closed.cumsum()
+        # Single forecasts, and not means of many, which would look better than they are.
+        points = np.array([times, warmup, 100 * ratios, *volumes, realised]).T[:: len(times) // _MOST_POINTS + 1]
+        horizon = spelt_horizon(round((self._horizon or 0) * SECOND) or CLOSE)
+        return found | {"horizon": horizon, "path": [[t, *map(_short, rest)] for t, *rest in points.tolist()]}
+
+
+def _outlooks(folder: Path, names: list[str]) -> list[_Outlook]:
+    found = [_Outlook(place < _MOST_DRAWN) for place in range(len(names))]
+    for batch in _batches(folder, "forecasts") if (folder / "forecasts.parquet").exists() else ():
+        owners = pc.index_in(batch["symbol"], pa.array(names, pa.string())).fill_null(-1).to_numpy()
+        for place in np.unique(owners[owners >= 0]):
+            found[place].add(batch.take(np.flatnonzero(owners == place)))
+    return found
+
+
 def _short(value: float) -> float:
     return float(f"{value:.4g}")
 
@@ -145,14 +200,14 @@ def _of_rows(folder: Path) -> dict[str, Any]:
         with pa.OSFile(str(folder / "events.parquet")) as source:
             events = (file := pq.ParquetFile(source)).read().sort_by([("surprise", "descending")])
             models = json.loads((file.metadata.metadata or {}).get(MODELS_KEY, "{}"))
-    symbols = []
+    symbols, outlooks = [], _outlooks(folder, list(listed))
     for place, (name, (_, first, last)) in enumerate(listed.items()):
         own_events = events.filter(pc.field("symbol") == name) if events else []
         flags = _in_seconds(own_events[:_MOST_FLAGS]) if len(own_events) and place < _MOST_DRAWN else []
         streams = {stream: each.of(place, place < _MOST_DRAWN) for stream, each in sums.items()}
         fits = {stream: {"model": model} for stream, model in models.get(name, {}).items()}
         about = {"symbol": name, "first": first / SECOND, "last": last / SECOND, "events": len(own_events)}
-        symbols.append(about | {"flags": flags, "streams": streams, "fits": fits})
+        symbols.append(about | {"flags": flags, "streams": streams, "fits": fits, "outlook": outlooks[place].figures()})
     return {
         "source": folder.resolve().name,
         "total": len(spans),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfilter.core.clock import SECOND
+from streamfilter.core.clock import MINUTE, SECOND
 from streamfilter.engine.tally import PIT_EDGES
 from streamfilter.market.tape import DURATIONS, TICKS
 from streamfilter.monitor.subject import Subject, band, intensities
@@ -14,7 +14,8 @@ from streamfilter.monitor.subject import Subject, band, intensities
 EVERY, _POINTS, _SPARK_POINTS = 2.0, 300, 40
 _MOST_FIGURES = 3 * 10**6  # over all points: with more than a thousand symbols there are fewer
 FIELDS = (
-    *("price", "intensity", "intensity_lower", "intensity_upper", "volatility", "volatility_lower", "volatility_upper"),
+    *("annualised", "price", "intensity", "intensity_lower", "intensity_upper"),
+    *("volatility", "volatility_lower", "volatility_upper"),
     *("durations", "ticks", "counts"),  # each stream's largest Pearson residual since the point before
 )
 _TENTHS = [0, *(PIT_EDGES.index(n / 10) + 1 for n in range(1, 10))]
@@ -41,9 +42,11 @@ class Trace:
             np.where(tapes["trades"], tapes["event_price"], np.nan),
         )
         bands = *band(rates, waits["state_sd"], "durations"), moves, *band(moves, ticks["state_sd"], "ticks")
-        figures = np.column_stack((prices, rates, *bands, np.where(tallies["extreme"], tallies["extreme"], np.nan)))
+        extremes = np.where(tallies["extreme"], tallies["extreme"], np.nan)
+        figures = np.column_stack((engine.volatilities(symbols), prices, rates, *bands, extremes))
+        ahead = engine.forecasts(symbols, [5 * MINUTE])[:, 0][["sd_bps", "volume", "warmup"]]
         are_warming = (latest[:, :2]["warmup"] | (latest[:, :2]["time"] == 0)).any(axis=1)
-        self._next.append((symbols, (figures, are_up, are_warming, tapes["trades"].copy(), silences)))
+        self._next.append((symbols, (figures, are_up, are_warming, tapes["trades"].copy(), silences, ahead)))
         engine.restart_tallies(symbols, "extreme")
 
     def close_point(self) -> None:
@@ -64,15 +67,16 @@ class Trace:
                 "trades": trades,
                 "events": self._subject.engine.log.count_of(symbol),
                 "silence": silence / SECOND,
-                **{name: figures[FIELDS.index(name)] for name in ("price", "intensity", "volatility")},
+                **{name: figures[FIELDS.index(name)] for name in ("annualised", "price", "intensity")},
+                **dict(zip(("move", "volume", "provisional"), ahead, strict=True)),
             }
-            for symbol, figures, is_up, is_warming, trades, silence in zip(
+            for symbol, figures, is_up, is_warming, trades, silence, ahead in zip(
                 symbols, *(x.tolist() for x in columns), strict=True
             )
         ]
 
     def spark(self, symbol: str) -> list[float]:
-        return [float(f"{row[1]:.3g}") for row in self._rows(symbol, _SPARK_POINTS)]
+        return [float(f"{row[FIELDS.index('intensity')]:.3g}") for row in self._rows(symbol, _SPARK_POINTS)]
 
     def detail(self, symbol: str, is_first: bool) -> dict[str, Any] | None:
         """With all points for a viewer that has none, and else the newest."""
@@ -87,6 +91,7 @@ class Trace:
             ],
             "pits": np.add.reduceat(engine.tables([symbol])[2]["pits"][0], _TENTHS, axis=1).tolist(),
             "events": engine.log.latest_of(symbol),
+            "forecasts": engine.outlook(symbol)["forecasts"],
         }
 
     def _rows(self, symbol: str, count: int) -> list[list[float]]:

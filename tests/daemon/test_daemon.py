@@ -2,6 +2,7 @@ import json
 import os
 import socket
 import subprocess
+import sys
 import time
 from collections import Counter
 from functools import partial
@@ -33,6 +34,7 @@ def test_the_demo_shows_moving_figures_that_prometheus_accepts(prometheus_tools)
             ("intensity_per_second", {"stream": "durations"}),
             ("intensity_per_second", {"stream": "counts"}),
             ("volatility_ticks", {}),
+            ("forecast_volume", {"horizon": "5m"}),
             *(("pearson_residual", {"stream": stream}) for stream in ("durations", "ticks", "counts")),
         ):
             probe = partial(demo.metric, name, symbol="SIM01", **labels)
@@ -42,7 +44,7 @@ def test_the_demo_shows_moving_figures_that_prometheus_accepts(prometheus_tools)
             ["promtool", "check", "metrics"], input=demo.get("/metrics")[1], capture_output=True, text=True
         )
         assert (check.returncode, check.stdout + check.stderr) == (0, "")
-        assert any(line.startswith("SIM01") and "intensity" in line for line in demo.process.stdout)
+        assert any(line.startswith("SIM01") and "% a year   next 5m" in line for line in demo.process.stdout)
 
         demo.stop(SIGINT)
 
@@ -235,6 +237,28 @@ def test_it_answers_and_stops_cleanly_while_it_is_still_compiling(venue, tmp_pat
     with run_process(venue, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}) as daemon:
         assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0]) == (200, 503)
         daemon.stop(SIGTERM)
+
+
+def test_no_figure_and_no_bin_needs_a_kernel_that_was_not_loaded_ahead():
+    script = """if True:
+        import asyncio, sys
+        from numba.core.dispatcher import Dispatcher
+        from streamfilter import Engine
+        from streamfilter.daemon.precompile import Precompiler
+
+        engine, ahead = Engine(horizons="10s,close", bounce="modelled", tick=1), Precompiler()
+        asyncio.run(ahead.for_figures())
+        load, Dispatcher.compile = Dispatcher.compile, lambda kernel, _: sys.exit(f"{kernel} came late")
+        engine.forecasts([])
+        Dispatcher.compile = load
+        asyncio.run(ahead.for_engine(engine))
+        Dispatcher.compile = lambda kernel, _: sys.exit(f"{kernel} came late")
+        for n in range(20):
+            engine.trade((1_700_000_000 + 10 * n) * 10**9, "A", 100 + n % 3, 1)
+        print(*engine.outlook("A")["forecasts"])
+    """
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=PATIENCE)
+    assert (done.stdout, done.stderr) == ("10s close\n", "")
 
 
 def test_a_port_in_use_exits_with_2():

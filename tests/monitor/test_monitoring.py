@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 import yaml
 from prometheus_client.openmetrics.parser import text_string_to_metric_families as parse_open_metrics
@@ -33,7 +34,11 @@ def ran(*command, **options):
 def test_the_counters_are_the_sums_of_the_streamed_rows_whose_last_is_in_the_gauges(venue, tmp_path):
     rng, flags = np.random.default_rng(0), ("--bin", "1s", "--tick", 0.01, "--state", tmp_path / "state")
     stamps, prices = THEN + np.ceil(rng.exponential(50, 400)).cumsum(), 100 + 0.01 * rng.integers(-2, 3, 400).cumsum()
-    with run(venue, *flags) as daemon, urllib.request.urlopen(f"{daemon.url}/api/rows", timeout=PATIENCE) as stream:
+    with (
+        run(venue, *flags, "--horizons", "90s,5m,close") as daemon,
+        urllib.request.urlopen(f"{daemon.url}/api/rows", timeout=PATIENCE) as stream,
+    ):
+        assert daemon.metric("volatility_annualised_ratio", **BTC) is None
         connection = venue.accept()
         for number, trade in enumerate(zip(stamps, prices, strict=True)):
             connection.send(frame(number, *trade))
@@ -74,6 +79,30 @@ def test_the_counters_are_the_sums_of_the_streamed_rows_whose_last_is_in_the_gau
         < metric("volatility_bps")
         < metric("volatility_bound_bps", bound="upper")
     )
+    last = dict(
+        zip(("90s", "5m", "close"), pq.read_table(tmp_path / "forecasts.parquet")[-3:].to_pylist(), strict=True)
+    )
+    for horizon, row in last.items():
+        for name in ("sd_bps", "volume", "trades"):
+            assert metric(f"forecast_{name}", horizon=horizon) == row[name] > 0
+    assert metric("volatility_annualised_ratio") == pytest.approx(last["5m"]["volatility_annualised"])
+    assert metric("spread_bps") == last["5m"]["spread_bps"]
+    assert not [s for s in samples if "auction" in s.name]
+
+
+def test_the_summary_leads_with_the_forecasts_and_it_and_the_metrics_have_the_auctions(tmp_path):
+    lines = [f"2018-01-02 09:{30 + n // 60}:{n % 60:02}.000,N,X,,100,{50 + n % 7 / 100},0\n" for n in range(1, 300)]
+    opening = "DT,EX,SYMBOL,COND,SIZE,PRICE,CORR\n2018-01-02 09:30:00.000,N,X,O,12300,50,0\n"
+    (path := tmp_path / "t.csv").write_text(opening + "".join(lines))
+    shown = cli("replay", path, "--openmetrics", tmp_path / "metrics.txt").stdout
+    entry = cli_json("replay", path)["symbols"]["X"]
+    first = next(line.split() for line in shown.splitlines() if " 1m " in line)
+    assert first[:2] == ["X", f"{entry['volatility_annualised']:.1%}*"]
+    assert [float(first[n].replace("K", "e3")) for n in (2, 4, 6, 8)] == pytest.approx(
+        [entry["forecasts"]["1m"][name] for name in ("spread_bps", "sd_bps", "volume", "trades")], rel=0.005
+    )
+    assert shown.index("leave out: X 12.3K") < shown.index("* is provisional") < shown.index("Pearson")
+    assert 'streamfilter_auction_volume_total{symbol="X"} 12300.0' in (tmp_path / "metrics.txt").read_text()
 
 
 def test_a_band_holds_95_percent_of_a_lognormal_state():

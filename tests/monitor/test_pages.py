@@ -1,12 +1,14 @@
 """The live page and the report in a real browser, and the fit's figure."""
 
 import json
+import re
 import subprocess
 from contextlib import contextmanager
 
 import matplotlib
 import numpy as np
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -55,7 +57,8 @@ def test_the_live_page_with_500_symbols(opened):
         daemon.process.stdin.flush()
 
     symbols = ",".join([HOSTILE, *(f"S{n}" for n in range(499))])
-    with DaemonProcess("run", "--feed", "stdin", "--symbols", symbols, "--tick", 1, stdin=subprocess.PIPE) as daemon:
+    flags = "--feed", "stdin", "--symbols", symbols, "--tick", 1, "--bin", "5s", "--horizons", "5m,close"
+    with DaemonProcess("run", *flags, stdin=subprocess.PIPE) as daemon:
         trade(HOSTILE, range(30))
         trade("S7", range(10))
         with opened(daemon.url) as page:
@@ -68,7 +71,10 @@ def test_the_live_page_with_500_symbols(opened):
             rows.nth(1).click()
             expect(page.locator("#detail h2")).to_contain_text(HOSTILE)
             expect(page.locator("#detail path.band")).to_have_count(2)
-            expect(page.locator("#detail figcaption").nth(4)).to_have_text("PIT of durations n = 29")
+            expect(page.locator("#detail figcaption").nth(5)).to_have_text("PIT of durations n = 29")
+            expect(page.locator(".outlook p")).to_have_text(re.compile(r"[\d,.]+% a year.*provisional"))
+            expect(page.locator(".outlook td:first-child")).to_have_text(["5m", "close"])
+            expect(page.locator("#symbols tr.early")).to_have_count(500)
             page.reload()
             page.wait_for_function("() => shown?.points.length > 1 && chosen.startsWith('</script>')")
             page.get_by_label("Filter symbols").fill("s49")
@@ -88,7 +94,8 @@ def test_the_live_page_with_500_symbols(opened):
 
 def test_the_reports_of_a_replay_and_of_a_fit(opened, tmp_path):
     (path := tmp_path / "t.csv").write_text((REPLAY_DATA / "two_symbols.csv").read_text().replace("CSV01", HOSTILE))
-    account = cli_json("replay", path, "--out", tmp_path / "rows", "--false-alarms", 1000, "--bin", "5s")
+    flags = "--false-alarms", 1000, "--bin", "5s", "--horizons", "1m,close,5m"
+    account = cli_json("replay", path, "--out", tmp_path / "rows", *flags)
     assert cli("report", tmp_path / "rows", "--out", tmp_path / "r.html").exit_code == 0
     data, rows = report_of(tmp_path / "rows"), read_rows(tmp_path / "rows")
     for stream, figures in data["symbols"][0]["streams"].items():
@@ -97,13 +104,26 @@ def test_the_reports_of_a_replay_and_of_a_fit(opened, tmp_path):
     assert data["moments"][0]["surprise"] == max(
         pc.max(x.filter(~pc.field("warmup"))["surprise"]).as_py() for x in rows.values()
     )
+    outlook = data["symbols"][0]["outlook"]
+    forecasts = pq.read_table(tmp_path / "rows/forecasts.parquet").to_pandas()
+    forecasts = forecasts[(forecasts.symbol == HOSTILE) & (forecasts.horizon == 300)]
+    realised = forecasts.bin_volume.rolling(60).sum().shift(-60)
+    assert np.array(outlook["path"])[:, [2, 3, 6]] == pytest.approx(
+        np.array([100 * forecasts.volatility_annualised, forecasts.volume, realised]).T, rel=5e-4, nan_ok=True
+    )
     with opened((tmp_path / "r.html").as_uri()) as page:
         expect(page.locator("h2").nth(3)).to_have_text(HOSTILE)
-        expect(page.locator("svg")).to_have_count(14)
+        expect(page.locator("svg")).to_have_count(18)
+        ratio = np.sqrt(np.mean(forecasts.volatility_annualised**2))
+        expect(page.locator(".outlook p").first).to_have_text(re.compile(f"{100 * ratio:.3g}% a year.*provisional"))
+        expect(page.locator(".outlook").first.locator("td:first-child")).to_have_text(["1m", "close", "5m"])
         expect(page.locator("main")).to_contain_text(f"{account['events']['burst']} burst")
         assert (page.locator("line.flag").count() > 0, "sigma" in page.inner_text("main"), fits_a_phone(page)) == (
             True,
         ) * 3
+
+    (tmp_path / "rows/forecasts.parquet").unlink()  # as release 0.1 left a folder
+    assert report_of(tmp_path / "rows")["symbols"][0]["outlook"]["last"] == {}
 
     cli_json("fit", path, "--out", tmp_path / "p.json", "--session", "00:00-00:16")
     assert cli("report", tmp_path / "p.json", "--out", tmp_path / "r.html").exit_code == 0

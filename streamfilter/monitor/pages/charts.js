@@ -16,6 +16,9 @@ function number(value, digits = 3) {
   const key = Math.abs(value) >= 10 ** digits ? 0 : digits;
   return (formats[key] ??= new Intl.NumberFormat("en-US", key ? { maximumSignificantDigits: key } : { maximumFractionDigits: 0 })).format(value);
 }
+const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
+const amount = (value) => (value == null ? "–" : compact.format(value));
+const percent = (ratio) => (ratio == null ? "–" : `${number(100 * ratio)}%`);
 const moment = (seconds) => new Date(seconds * 1000).toISOString().slice(0, 19).replace("T", " ");
 const spoken = (kind) => kind.replace("_", " ");
 
@@ -25,6 +28,21 @@ function table(headings, rows) {
   const body = make("tbody", {}, ...rows.map((row) => make("tr", {}, ...row.map((value, i) => cell("td", value, i)))));
   return make("div", { class: "scroll" }, make("table", {}, head, body));
 }
+
+// The figures that lead: a volatility, and the forecasts by horizon.
+function outlook(volatility, meaning, forecasts) {
+  const [first] = Object.values(forecasts), range = (low, high) => `${amount(low)} to ${amount(high)}`;
+  if (!first) return make("p", { class: "faint" }, "Forecasts begin when the first count bin closes.");
+  const rows = Object.entries(forecasts).map(([horizon, f]) => [
+    horizon, `${number(f.sd_bps)} bps`, range(f.return_low_bps, f.return_high_bps),
+    amount(f.volume), range(f.volume_low, f.volume_high), amount(f.trades), range(f.trades_low, f.trades_high),
+  ]);
+  return make("div", { class: "outlook" },
+    make("p", {}, make("b", {}, percent(volatility)), ` a year, ${meaning} · spread ${number(first.spread_bps, 2)} bps `,
+      make("span", { class: "provisional" }, first.warmup ? "· provisional: warming up" : "")),
+    table([["horizon", "text"], ["move, sd"], ["98% band", "faint"], ["volume"], ["90% band", "faint"], ["trades"], ["90% band", "faint"]], rows));
+}
+const TICK_BIN = ["Sd of one tick bin", "bps given a trade, bounce included: do not scale it to minutes or a year"];
 
 function roundSteps(low, high, count, steps) {
   const least = (high - low) / count, power = 10 ** Math.floor(Math.log10(least));
@@ -50,11 +68,11 @@ function stretches(points) {
 }
 
 // Draws into a holder that is in the page, at its width. A series has a colour and `line`, `dots` or `bars`;
-// a line's points may carry a band as their third and fourth numbers.
+// a line's points may carry a band as their third and fourth numbers. `outliers` do not stretch the axis.
 function chart(holder, title, note, series, { flags = [], level, span, xTicks = timeTicks, zero = false, height = 150, digits = 4 } = {}) {
   const figure = holder.appendChild(make("figure", {}, make("figcaption", {}, title, " ", make("span", {}, note))));
   requestAnimationFrame(() => {
-    const points = series.flatMap((s) => s.line ?? s.dots ?? s.bars).filter((p) => p[1] != null), width = figure.clientWidth;
+    const points = series.filter((s) => !s.outliers).flatMap((s) => s.line ?? s.dots ?? s.bars).filter((p) => p[1] != null), width = figure.clientWidth;
     const svg = figure.appendChild(make("svg", { width, height, role: "img", "aria-label": title }));
     if (!points.length) return svg.append(make("text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, "no data yet"));
     const sorted = (i) => points.map((p) => p[i] ?? p[1]).sort((a, b) => a - b), tail = Math.floor(points.length / 20);

@@ -1,10 +1,12 @@
 // Key, heading, class, and how a value is written.
 const COLUMNS = [
   ["symbol", "symbol", "text", String],
+  ["annualised", "vol. a year", "ahead", percent],
+  ["move", "5m move, bps", "ahead", number],
+  ["volume", "5m volume", "ahead", amount],
   ["price", "price", "", (x) => number(x, 8)],
-  ["intensity", "events/s", "", number],
-  ["spark", "trend", "", null],
-  ["volatility", "vol., bps", "", number],
+  ["intensity", "events/s", "roomy", number],
+  ["spark", "trend", "roomy", null],
   ["trades", "trades", "roomy", (x) => number(x, 15)],
   ["events", "alarms", "roomy", String],
 ];
@@ -34,6 +36,7 @@ function update(line, trend) {
   row.line = line;
   row.trend = (trend ?? [...row.trend, line.status === "down" ? null : line.intensity]).slice(-SPARK_POINTS);
   row.node.dataset.status = row.node.title = line.status;
+  row.node.classList.toggle("early", line.provisional);
   COLUMNS.forEach(([key, , , format], i) => format && (row.cells[i].textContent = format(line[key])));
   const top = Math.max(...row.trend) || 1, first = SPARK_POINTS - row.trend.length;
   const steps = row.trend.map((v, i) => (v == null ? "" : `${row.trend[i - 1] == null ? "M" : "L"}${(1 + (first + i) * 1.8).toFixed(1)},${(18 - (16 * v) / top).toFixed(1)}`));
@@ -54,17 +57,19 @@ function arrange() {
 function draw() {
   const line = rows.get(chosen)?.line;
   if (!shown || !line) return;
-  const { pits, events } = shown, latest = shown.points.at(-1)?.time;
+  const { pits, events, forecasts } = shown, latest = shown.points.at(-1)?.time;
   const points = shown.points.filter((p) => p.price != null && p.time <= latest), pick = (...names) => points.map((p) => ["time", ...names].map((name) => p[name]));
   const span = [Math.min(points[0]?.time ?? latest, latest - 20), latest];
   const state = line.status === "down" ? make("span", { class: "bad" }, "feed down: these figures are stale") : `${line.status}; last trade ${number(line.silence, 2)} s ago`;
   const charts = make("div", { class: "charts" }), height = detail.offsetHeight;
-  detail.replaceChildren(make("h2", {}, chosen, " ", make("small", { class: "faint" }, state)), charts);
+  detail.replaceChildren(make("h2", {}, chosen, " ", make("small", { class: "faint" }, state)), outlook(line.annualised, "now", forecasts), charts);
   const banded = (name, colour) => [{ colour, line: pick(name, `${name}_lower`, `${name}_upper`) }];
+  const yearly = pick("annualised").map(([time, ratio]) => [time, ratio && 100 * ratio]);
+  chart(charts, "Volatility", "% a year", [{ colour: line.provisional ? "amber" : "violet", line: yearly }], { span, zero: true });
   chart(charts, "Price", "", [{ colour: "ink", line: pick("price") }], { span, digits: 9 });
   chart(charts, "Intensity", "events/s, 95% band", banded("intensity", "blue"), { span, zero: true, flags: ofKinds(events, "burst", "silence") });
-  chart(charts, "Volatility", "bps per tick bin, 95% band", banded("volatility", "violet"), { span, zero: true, flags: ofKinds(events, "volatility_jump") });
   chart(charts, "Pearson residuals", "largest per point", STREAMS.map((name) => ({ colour: COLOURS[name], dots: pick(name) })), { span, level: 0, flags: events });
+  chart(detail, ...TICK_BIN, banded("volatility", "violet"), { span, zero: true, height: 110, flags: ofKinds(events, "volatility_jump") });
   pitCharts(detail, pits);
   const recent = events.slice(-5).reverse().map((e) => [moment(e.time), spoken(e.kind), e.stream, number(e.surprise)]);
   detail.append(recent.length ? table([["alarm (UTC)", "text"], ["kind", "text"], ["stream", "text"], ["surprise"]], recent) : make("p", { class: "faint" }, "No alarms."));

@@ -39,28 +39,36 @@ function tradingTime(path, first, last) {
 function ofReplay() {
   const { symbols, total, rows, kinds, events, moments } = DATA;
   const alarms = Object.entries(kinds).map(([kind, count]) => `${whole(count)} ${spoken(kind)}`).join(", ") || "none";
-  const lines = symbols.map((s) => [s.symbol, moment(s.first), moment(s.last), ...STREAMS.map((x) => whole(s.streams[x].rows)), whole(s.events)]);
+  const leading = ({ volatility, last }, [row] = Object.values(last)) => [row?.warmup ? make("span", { class: "provisional" }, `${percent(volatility)}, provisional`) : percent(volatility), number(row?.spread_bps, 2)];
+  const lines = symbols.map((s) => [s.symbol, ...leading(s.outlook), moment(s.first), moment(s.last), ...STREAMS.map((x) => whole(s.streams[x].rows)), whole(s.events)]);
   card(main, "What happened",
     make("p", {}, `${whole(rows)} rows in ${whole(total)} symbol${total === 1 ? "" : "s"}. Alarms: ${alarms}.`),
-    table([["symbol", "text"], ["first (UTC)", "text"], ["last", "text"], ["durations"], ["tick changes"], ["counts"], ["alarms"]], lines),
+    table([["symbol", "text"], ["volatility a year"], ["spread, bps"], ["first (UTC)", "text"], ["last", "text"], ["durations"], ["tick changes"], ["counts"], ["alarms"]], lines),
     note(`${total > symbols.length ? `These are the busiest ${symbols.length}. ` : ""}The busiest 20 have charts. Figures in red miss the calibration targets, as few rows can by chance.`));
   const pair = main.appendChild(make("div", { class: "pair" })), when = [["time (UTC)", "text"], ["symbol", "text"]];
   card(pair, "The strongest alarms", events.length ? table([...when, ["kind", "text"], ["built up for, s"], ["surprise"]],
     events.map((e) => [moment(e.time), e.symbol, spoken(e.kind), number(e.time - e.began), number(e.surprise)])) : note("None."));
   card(pair, "The most surprising observations", moments.length ? table([...when, ["stream", "text"], ["seen"], ["expected"], ["surprise"]],
     moments.map((m) => [moment(m.time), m.symbol, m.stream, number(m.value), number(m.mean, 2), number(m.surprise)])) : note("None after the warm-up."));
-  for (const { symbol, first, last, flags, streams, fits } of symbols.filter((s) => s.streams.durations.path)) {
+  for (const { symbol, first, last, flags, streams, fits, outlook: ahead } of symbols.filter((s) => s.streams.durations.path)) {
     const charts = make("div", { class: "charts wide" }), section = card(main, symbol, charts), { durations, ticks } = streams;
     const { place, ...axis } = tradingTime(durations.path, first, last), daily = { zero: true, xTicks: hourTicks, height: 120 };
-    const over = (title, units, colour, path, ...kinds) => {
-      const options = { ...axis, zero: true, height: 180, flags: ofKinds(flags, ...kinds).map((flag) => ({ ...flag, at: place(flag.time) })) };
-      const lines = stretches(path).map((part) => ({ colour, line: part.map(([time, ...rest]) => [place(time), ...rest]) }));
-      chart(charts, title, `${units}, 95% band, alarms in red`, lines, options);
-    };
-    over("Intensity", "events/s", "blue", durations.path, "burst", "silence");
-    over("Volatility", "bps per tick bin", "violet", ticks.path, "volatility_jump");
+    const placed = (path) => path.map(([time, ...rest]) => [place(time), ...rest]);
+    const lines = (colour, path) => stretches(path).map((part) => ({ colour, line: placed(part) }));
+    const over = (title, units, series, ...kinds) =>
+      chart(charts, title, units, series, { ...axis, zero: true, height: 180, flags: ofKinds(flags, ...kinds).map((flag) => ({ ...flag, at: place(flag.time) })) });
+    if (ahead.path) {
+      // A point is [time, warm-up, % a year, volume, low, high, realised volume].
+      const pick = (points, ...columns) => points.map((p) => [0, ...columns].map((i) => p[i]));
+      const course = (colour, ...columns) => [colour, "amber"].flatMap((each, warmup) => lines(each, pick(ahead.path.filter((p) => p[1] === warmup), ...columns)));
+      charts.before(outlook(ahead.volatility, "on average", ahead.last), note(`These are the last forecasts, of ${moment(Object.values(ahead.last)[0].time)} UTC. Horizons count trading time: after a close they start at the next open.`));
+      over("Volatility", `% a year, horizon ${ahead.horizon}; provisional in amber`, course("violet", 2));
+      over("Volume", `horizon ${ahead.horizon}: the forecast, its 90% band, and as dots what then traded`, [...course("teal", 3, 4, 5), { colour: "ink", dots: placed(pick(ahead.path, 6)), outliers: true }]);
+    }
+    over("Intensity", "events/s, 95% band, alarms in red", lines("blue", durations.path), "burst", "silence");
+    over(...TICK_BIN, lines("violet", ticks.path), "volatility_jump");
     chart(charts, "Intensity by time of day", "UTC", [{ colour: "blue", line: durations.day }], daily);
-    chart(charts, "Volatility by time of day", "UTC", [{ colour: "violet", line: ticks.day }], daily);
+    chart(charts, "Sd of one tick bin by time of day", "UTC", [{ colour: "violet", line: ticks.day }], daily);
     pitCharts(section, STREAMS.map((name) => streams[name].pits));
     section.append(calibration(streams), parameters(fits));
   }
