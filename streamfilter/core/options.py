@@ -47,7 +47,7 @@ class Option(NamedTuple):
             texts = [",".join(map(horizon_text, value if isinstance(value, list | tuple) else [value]))]
         elif isinstance(value, bool) or not isinstance(value, str | Real):
             raise ValueError(f"must be {'a table, ' * self.repeats}text or a number, not {value!r}")
-        return self.parse(tuple(map(str, texts)) if self.repeats else str(value))
+        return self.parse(tuple(map(str, texts)) if self.repeats else str(texts[0]))
 
 
 def parse_keywords(keywords: dict[str, Any], groups: Iterable[Option]) -> dict[str, Any]:

@@ -230,12 +230,15 @@ class Engine:
             self._fits.hand_out(self)
 
     def _fields(self) -> tuple[Any, ...]:
-        """Views of the tables, made once for each size: numpy is slow to find a field."""
-        if self._viewed[0] is not self.market.tapes:
+        """Views of the tables, made anew when a symbol has come: numpy is slow to find a field."""
+        if self._viewed[0] != len(self.market.symbols):
             tapes, latest = self.market.tapes, self._streams.make_room().latest
             own = [latest[name].data for name in ("time", "intensity", "volatility", "volatility_bps", "warmup")]
             own.append(self._forecaster.make_room()["volatility"].data)
-            self._viewed = tapes, (tapes["last"].data, tapes["event_price"].data, tapes["trades"].data, *own)
+            self._viewed = (
+                len(self.market.symbols),
+                (tapes["last"].data, tapes["event_price"].data, tapes["trades"].data, *own),
+            )
         return self._viewed[1]
 
     # For the package's own drivers, which take the rows as they come.

@@ -48,9 +48,9 @@ class Forecaster:
 
     def make_room(self) -> np.ndarray:
         """For all of the market's symbols."""
-        if len(self.symbols) < len(self._market.tapes):
-            self.symbols = grown(self.symbols, len(self._market.tapes))
-            self.symbols["volatility"][self._opened :] = math.nan
+        if len(self.symbols) <= len(self._market.tapes):
+            self.symbols = grown(self.symbols, len(self._market.tapes) + 1)  # and the kernel's spare one
+            self.symbols[self._opened :] = 0
         for slot in range(self._opened, len(self._market.symbols)):
             self._open(slot)
         self._opened = len(self._market.symbols)
@@ -73,7 +73,7 @@ class Forecaster:
         return models
 
     def _open(self, slot: int) -> None:
-        models, states = self._place(slot), self.symbols["states"][slot]
+        models, states, self.symbols["volatility"][slot] = self._place(slot), self.symbols["states"][slot], math.nan
         variances, calendar = models["variances"].copy(), self._market.calendars[slot]
         entry = self._market.parameters.symbols.get(self._market.symbols[slot])
         is_stored = entry and entry.forecasts and entry.calendar.has_hours_of(calendar)

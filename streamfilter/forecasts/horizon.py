@@ -35,7 +35,7 @@ def predict(symbol: Any, models: Any, shapes: Any, quantity: int, minutes: float
     while start < minutes:
         stop = min(start + max(1.0, _GROWTH * start), minutes, symbol.left if start < symbol.left else minutes)
         later = _phase_after(symbol, symbol.length, stop)
-        further, kept = integral(shapes, later), exp(rates * (-0.5 * (start + stop + symbol.bin)))
+        further, kept = integral(shapes, later), exp(rates * (-0.5 * (start + stop + symbol.step)))
         weights = (further - reached) * (1.0 / max(later - phase, 1e-9))
         part = (stop - start) * exp(
             total((prior + mean * kept) * weights + variances * (kept * -kept + 1.0) * model.convexity)

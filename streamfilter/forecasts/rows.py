@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from streamfilter.core.clock import MINUTE
+from streamfilter.core.clock import MINUTE, SECOND
 from streamfilter.core.settings import CLOSE
+from streamfilter.forecasts.bounce import BOUNCE, bounce_share, follow_bounce, spread_of
 from streamfilter.forecasts.day import STEPS, integral
 from streamfilter.forecasts.horizon import band, predict
 from streamfilter.forecasts.model import CONSTANTS, QUANTITIES, TRADES, VARIANCE, VOLUME
 from streamfilter.forecasts.update import STATE, let_pass, take, usual_level
 from streamfilter.kernels.blocks import array_at
-from streamfilter.kernels.jit import kernel, monomorphic, step
+from streamfilter.kernels.jit import kernel, monomorphic, routine, step
 from streamfilter.kernels.lanes import load, total
 from streamfilter.kernels.value import WIDTH
-from streamfilter.market.realised import CELL, LAG, SLOW_LAG
+from streamfilter.market.realised import CELL
 from streamfilter.market.tape import FORECASTS
 
 COLUMNS = (
@@ -30,17 +31,20 @@ FORECAST = np.dtype(  # laid out like a stream's row, so that the two travel tog
 SYMBOL = np.dtype(
     [
         ("states", STATE, len(QUANTITIES)),
-        # Of its last bin; lengths of time are in minutes:
+        ("learned", "i8"),  # the states know the bins up to this time
+        ("step", "f8"),  # the length of the last that they took at once. All lengths of time are in minutes
+        ("rush", "f8"),  # what a usual day then added to the log of the variance
+        # Of the bins since then:
+        ("minutes", "f8"),
+        ("cells", "f8"),
+        ("sums", "f8", len(QUANTITIES)),
+        # Of its last bin:
         ("time", "i8"),
         ("phase", "f8"),
         ("left", "f8"),
         ("bin_volume", "f8"),
         ("volatility", "f8"),  # annualised, of the minutes that count as now
-        # Sums of the bins', which forget slowly:
-        ("variance", "f8"),
-        ("slow_variance", "f8"),
-        ("pairs", "f8"),
-        ("reversal", "f8"),
+        ("bounce", BOUNCE),
         # What follows from its calendar and the settings:
         ("bin", "f8"),
         ("length", "f8"),
@@ -50,21 +54,29 @@ SYMBOL = np.dtype(
         ("shapes", "i8"),
     ]
 )
-WARM_UP = 30.0  # minutes, or bins if they are longer
-_NOW, _BOUNCE_MEMORY = 5.0, 1500.0  # minutes
+WARM_UP = 30.0  # minutes
+_NOW = 5.0  # minutes
 _BAND_REACH = 1.645  # sds, for 90%
 _RETURN_REACH, _RETURN_TAILS = 2.45, 0.3  # the normal's 2.33, widened for the doubt about the variance
-# What a random walk's variance in one cell, and noise, add to a cell's `variance` and to its `slow_variance`.
-_WALK_SLOW, _NOISE = 1 / (1 - (1 - 1 / SLOW_LAG) ** 2) - 1 / 6, 2 / LAG
-_WALK = 1 - 1 / (3 * LAG)
-_MOST_BOUNCE = 0.9
 
 
 @step
-def _learn(symbol: Any, models: Any, shapes: Any, closed: Any) -> None:
-    pause = min((closed.time - symbol.time) / MINUTE, symbol.longest_pause) if symbol.time else symbol.bin
+def _add(symbol: Any, closed: Any) -> None:
     symbol.time, symbol.phase, symbol.left = closed.time, closed.phase / 60, closed.left / 60
-    weights = (integral(shapes, symbol.phase) - integral(shapes, symbol.phase - symbol.bin)) * (1.0 / symbol.bin)
+    symbol.minutes, symbol.cells = symbol.minutes + symbol.bin, symbol.cells + closed.cells
+    symbol.sums[TRADES] += closed.trades
+    symbol.sums[VOLUME] += closed.volume
+    symbol.sums[VARIANCE] += closed.variance
+    symbol.bin_volume = closed.volume
+    follow_bounce(symbol.bounce, closed, symbol.bin, math.exp(-symbol.rush))
+
+
+@routine
+def _learn(symbol: Any, models: Any, shapes: Any) -> None:
+    """From the bins that have been added since the last time."""
+    pause = min((symbol.time - symbol.learned) / MINUTE, symbol.longest_pause) if symbol.learned else symbol.minutes
+    symbol.learned, symbol.step = symbol.time, symbol.minutes
+    weights = (integral(shapes, symbol.phase) - integral(shapes, symbol.phase - symbol.step)) * (1.0 / symbol.step)
     trades, busy = symbol.states[TRADES], 1.0
     before = after = load(trades.mean, 0)
     for quantity in range(len(QUANTITIES)):
@@ -72,33 +84,23 @@ def _learn(symbol: Any, models: Any, shapes: Any, closed: Any) -> None:
         rise = let_pass(state, model, pause)
         if quantity == TRADES:
             before = (load(trades.mean, 0) + load(model.prior, 0)) * weights
-        minutes = closed.cells * (CELL / MINUTE) if quantity == VARIANCE else symbol.bin
+        minutes = symbol.cells * (CELL / MINUTE) if quantity == VARIANCE else symbol.step
         if minutes:
-            rate = (closed.trades, closed.volume, closed.variance)[quantity] / minutes
+            rate = symbol.sums[quantity] / minutes
             loadings, usual = load(model.loadings, 0), usual_level(state, model, trades)
             known = rise + total(before * loadings), total(after * loadings), usual, busy
             expected = take(state, model, weights, rate, minutes, known)
             if quantity == TRADES:
                 after = (load(trades.mean, 0) + load(model.prior, 0)) * weights
                 busy = rate / expected if expected else 0.0
-    kept = 1.0 / (1.0 + symbol.bin / _BOUNCE_MEMORY)
-    symbol.bin_volume, symbol.variance = closed.volume, kept * symbol.variance + closed.variance
-    symbol.slow_variance = kept * symbol.slow_variance + closed.slow_variance
-    symbol.pairs, symbol.reversal = kept * symbol.pairs + closed.pairs, kept * symbol.reversal + closed.reversal
+        symbol.sums[quantity] = 0.0
+    prior = load(models[VARIANCE].prior, 0) + load(models[TRADES].prior, 0) * load(models[VARIANCE].loadings, 0)
+    symbol.rush = total(prior * weights)
+    symbol.minutes = symbol.cells = 0.0
 
 
 @step
-def _bounce_share(symbol: Any) -> float:
-    """Of the variance of the cells' means. The faster and the slower measure hold the walk and the noise in different
-    proportions: the two scales of Zhang, Mykland and Aït-Sahalia (2005)."""
-    if symbol.states[VARIANCE].minutes < WARM_UP or symbol.variance < 1e-200:
-        return 0.0
-    walk = (symbol.slow_variance / symbol.variance - 1.0 / _NOISE) / (_WALK_SLOW - _WALK / _NOISE)
-    return min(max(1.0 - walk, 0.0), _MOST_BOUNCE)
-
-
-@step
-def _spread(model: Any, state: float, noise: float, trades: float) -> float:
+def _relative_variance(model: Any, state: float, noise: float, trades: float) -> float:
     return model.band[0] * state + model.band[1] * noise + model.band[2] * trades
 
 
@@ -108,7 +110,7 @@ def _fill(row: Any, symbol: Any, models: Any, shapes: Any, minutes: float, effic
     share, of_trades = minutes / span, 0.0
     for quantity in range(len(QUANTITIES)):
         mean, doubt, noise = predict(symbol, models, shapes, quantity, span)
-        variance = _spread(models[quantity], doubt, noise, of_trades)
+        variance = _relative_variance(models[quantity], doubt, noise, of_trades)
         if quantity == VARIANCE:
             row.sd_bps = math.sqrt(mean * efficient * share)
             row.return_high_bps = row.sd_bps * (_RETURN_REACH + _RETURN_TAILS * min(doubt, 1.0))
@@ -128,23 +130,34 @@ def _fill(row: Any, symbol: Any, models: Any, shapes: Any, minutes: float, effic
 def forecast_rows(
     symbols: np.ndarray, bins: np.ndarray, learns: bool, horizons: np.ndarray, models_bounce: bool, rows: np.ndarray
 ) -> None:
-    """Unless it `learns`, the `bins` only name the slots."""
+    """Unless it `learns`, the `bins` only name the slots. The last of the `symbols` is spare.
+
+    Short bins are learned a minute at a time, so that the model is the same for all. Meanwhile a copy takes them.
+    """
     for i in range(len(bins)):
         closed, symbol = bins[i], symbols[bins[i].slot]
         models = array_at(symbol.models, len(QUANTITIES), CONSTANTS)
         shapes = array_at(symbol.shapes, (int(symbol.length) * STEPS + 1, WIDTH), np.float64)
         if learns:
-            _learn(symbol, models, shapes, closed)
-        bounce = _bounce_share(symbol)
-        efficient = 1.0 - bounce if models_bounce else 1.0
+            if symbol.minutes and closed.time - symbol.time > symbol.bin * MINUTE + SECOND / 100:
+                _learn(symbol, models, shapes)  # what came before a gap
+            _add(symbol, closed)
+            if symbol.minutes > 0.999 or not closed.time % MINUTE:
+                _learn(symbol, models, shapes)
+        if symbol.minutes:
+            symbols[-1] = symbol
+            symbol = symbols[-1]
+            _learn(symbol, models, shapes)
+        bounce = bounce_share(symbol.bounce)
+        efficient, bounce = (1.0 - bounce, 0.0) if models_bounce else (1.0, bounce)
         if learns and (symbol.left or math.isnan(symbol.volatility)):  # tomorrow's opening rush is not now
             span = min(_NOW, symbol.left) if symbol.left and symbol.longest_pause < np.inf else _NOW
             variance = predict(symbol, models, shapes, VARIANCE, span)[0]
-            symbol.volatility = 1e-4 * math.sqrt(variance * efficient * symbol.year / span)
+            symbols[closed.slot].volatility = 1e-4 * math.sqrt(variance * efficient * symbol.year / span)
         for j in range(len(horizons)):
             row = rows[i * len(horizons) + j]
             _fill(row, symbol, models, shapes, symbol.left if horizons[j] == CLOSE else horizons[j] / MINUTE, efficient)
-            row.spread_bps = 2.0 * math.sqrt(max(symbol.reversal, 0.0) / max(symbol.pairs, 1.0))
+            row.spread_bps = spread_of(symbol.bounce)
             row.time, row.bounce_share, row.bin_volume = symbol.time, bounce, symbol.bin_volume
             row.trade, row.slot, row.stream = closed.trade, closed.slot, FORECASTS
             row.warmup = symbol.states[TRADES].minutes < WARM_UP - 1e-6

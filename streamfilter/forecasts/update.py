@@ -26,9 +26,10 @@ STATE = np.dtype(
     ]
 )
 _FIRST_NOISE, _FIRST_SCALE = 20.0, 250.0  # the model's first values count for so many minutes
-_LARGEST_SQUARE, _LARGEST_RATIO = 9.0, 100.0  # that one minute adds to the noise, and to the scale
+_LARGEST_SQUARE, _LARGEST_RATIO = 9.0, 100.0  # that one bin adds to the noise, and to the scale
 _FEWEST_TRADES = 0.1  # as a share of those expected: a bin without any still has some exposure
 _NOISE_REACH = 4.0
+_LONGEST_BIN = 10.0  # minutes; a longer one tells no more of the noise and the scale
 
 
 @traced
@@ -88,7 +89,7 @@ def take(state: Any, model: Any, weights: Lanes, rate: float, minutes: float, kn
             return 0.0
         shift = log(rate) - own - after - state.origin
         state.origin, usual = state.origin + shift, usual + shift
-    own, weight = own + state.origin, min(minutes, 1.0)
+    own, weight = own + state.origin, min(minutes, _LONGEST_BIN)
 
     gain = times(state.covariance, weights)
     variance = max(total(gain * weights), 1e-12)
@@ -101,11 +102,11 @@ def take(state: Any, model: Any, weights: Lanes, rate: float, minutes: float, kn
         return exp(own)
 
     if state.minutes > 3.0 * weight:
-        move /= math.sqrt(1.0 + square * weight / model.outlier)
-        excess = min(square, _LARGEST_SQUARE / weight) / model.noise_target - 1.0
+        move /= math.sqrt(1.0 + square / model.outlier)
+        excess = min(square, _LARGEST_SQUARE) / model.noise_target - 1.0
         noise = state.noise + weight * excess / min(state.minutes + _FIRST_NOISE, model.noise_memory)
         state.noise = min(max(noise, -_NOISE_REACH), _NOISE_REACH)
-        ratio = min(rate * exp(-(own + before + state.scale)) / model.scale, _LARGEST_RATIO / weight)
+        ratio = min(rate * exp(-(own + before + state.scale)) / model.scale, _LARGEST_RATIO)
         step_length = weight / min(state.minutes + _FIRST_SCALE, model.scale_memory)
         state.scale = min(max(state.scale + log(1.0 + step_length * (ratio - 1.0)), -1.0), 2.0)
     store(state.mean, 0, load(state.mean, 0) + gain * (move / sd))

@@ -17,9 +17,10 @@ SLOW_LAG = 30.0  # cells, that a slow mean of the prices lags behind
 
 _SUMS = [
     ("volume", "f8"),
-    ("cells", "f8"),  # behind the next two
+    ("cells", "f8"),  # behind the variance
     ("variance", "f8"),
-    ("slow_variance", "f8"),  # the squared distances from the slow mean, which the bounce hardly touches
+    ("fast_variance", "f8"),  # the same, once the slow mean has settled
+    ("slow_variance", "f8"),  # the squared distances from that, which the bounce hardly touches
     ("pairs", "f8"),  # of successive changes in the cells' last prices
     ("reversal", "f8"),  # minus the sum of their products: Roll (1984)
 ]
@@ -74,11 +75,11 @@ def close_cells(prices: Any, now: int) -> None:
             prices.last_before, prices.change_before = last, change
         if prices.closed:
             lag, distance = min(prices.closed, LAG), mean - prices.slow_mean
-            prices.cells, prices.variance = (
-                prices.cells + 1,
-                prices.variance + (mean - prices.means[lag - 1]) ** 2 / lag,
-            )
-            prices.slow_variance += distance * distance
+            square = (mean - prices.means[lag - 1]) ** 2 / lag
+            prices.cells, prices.variance = prices.cells + 1, prices.variance + square
+            if prices.closed > SLOW_LAG:
+                prices.fast_variance += square
+                prices.slow_variance += distance * distance
             prices.slow_mean += distance / SLOW_LAG
         else:
             prices.slow_mean = mean
@@ -90,9 +91,11 @@ def close_cells(prices: Any, now: int) -> None:
 @step
 def fill_sums(closed: Any, prices: Any) -> None:
     closed.volume, closed.cells, closed.variance = prices.volume, prices.cells, prices.variance
-    closed.slow_variance, closed.pairs, closed.reversal = prices.slow_variance, prices.pairs, prices.reversal
+    closed.fast_variance, closed.slow_variance = prices.fast_variance, prices.slow_variance
+    closed.pairs, closed.reversal = prices.pairs, prices.reversal
 
 
 @step
 def clear_sums(prices: Any) -> None:
-    prices.volume = prices.cells = prices.variance = prices.slow_variance = prices.pairs = prices.reversal = 0.0
+    prices.volume = prices.cells = prices.variance = 0.0
+    prices.fast_variance = prices.slow_variance = prices.pairs = prices.reversal = 0.0

@@ -26,7 +26,7 @@ from streamfilter.market.tape import STREAMS
 
 CSV = REPLAY_DATA / "two_symbols.csv"
 OPTIONS = {"bin": "5s", "false_alarms": 300, "models": "adaptive"}
-NAMES = (*STREAMS, "events")
+NAMES = (*STREAMS, "forecasts", "events")
 FORMS = {
     "arrow": lambda table: table,
     "batch": lambda table: table.combine_chunks().to_batches()[0],
@@ -194,7 +194,8 @@ def test_rows_that_are_never_taken_are_bounded_and_the_loss_is_said():
     whole.push(trades())
     with pytest.warns(UserWarning, match="not taken in time"):
         out, expected = engine.take(), whole.take()
-    assert (sum(map(len, out)), out.lost) == (500, sum(map(len, expected)) - 500)
+    kept, made = (sum(map(len, (*tables, tables.forecasts))) for tables in (out, expected))
+    assert (kept, out.lost) == (500, made - 500)
     assert out.durations == expected.durations.slice(len(expected.durations) - len(out.durations))
     assert sum(map(len, engine.take())) == 0
 
@@ -236,7 +237,8 @@ def test_a_state_of_version_2_opens_whole():
     engine.push(trades().slice(2000))
     whole.push(trades())
     found, expected = engine.take(), whole.take()
-    for name in NAMES:
+    assert len(found.forecasts)  # they begin anew
+    for name in (*STREAMS, "events"):
         tables = (each[name].slice(len(each[name]) - len(found[name])).to_pandas() for each in (found, expected))
         pd.testing.assert_frame_equal(*tables, rtol=1e-3, atol=1e-3)
     assert len(found.durations) > 1000

@@ -6,6 +6,7 @@ from typing import Any
 from streamfilter.core.errors import some
 
 _MOST_SKIPS_SHOWN = 10
+_MUCH_BOUNCE = 0.3  # of the variance, which is a fifth more volatility
 # For each reason: the share of rows from which it deserves a warning, and what to say of those rows.
 _ADVICE = {
     "bad_row": (0, "are bad, and were skipped"),
@@ -18,6 +19,10 @@ _ADVICE = {
 }
 
 
+def _is_mostly_bounce(entry: dict[str, Any]) -> bool:
+    return any(forecast["bounce_share"] > _MUCH_BOUNCE for forecast in entry.get("forecasts", {}).values())
+
+
 def doubts(account: dict[str, Any]) -> Iterator[str]:
     for cause in account["skipped"][:_MOST_SKIPS_SHOWN]:
         yield f"skipped {cause}"
@@ -27,6 +32,8 @@ def doubts(account: dict[str, Any]) -> Iterator[str]:
         if (count := account["dropped"].get(reason, 0)) > share * account["read"]:
             where = f": see {account['rejects']}" * (reason == "bad_row")
             yield f"dropped: {count:,} of {account['read']:,} rows {advice}{where}"
+    if bouncing := [symbol for symbol, entry in account["symbols"].items() if _is_mostly_bounce(entry)]:
+        yield f"much of the volatility of {some(bouncing)} is still bid-ask bounce: --bounce modelled takes it out"
     if absent := account["absent"]:
         yield f"--symbols names {some(absent)}, which the data do not have"
     if not account["trades"] and account["dropped"].get("outside_range"):
