@@ -3,14 +3,18 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from streamfilter.forecasts.day import integral
 from streamfilter.forecasts.model import TRADES
 from streamfilter.forecasts.update import times, usual_level, variances_of
 from streamfilter.kernels.elementary import exp, expm1, log
 from streamfilter.kernels.jit import routine, step
-from streamfilter.kernels.lanes import at_least, load, total
+from streamfilter.kernels.lanes import at_least, double, load, single, total, totals, where
+from streamfilter.kernels.matrix import first, matrix
+from streamfilter.kernels.trace import Lanes, Matrix, Points, traced
 
-_GROWTH = 0.25  # a stretch of the horizon is a minute long, or this share of the time before it
+_GROWTH = 0.4  # a stretch of the horizon is a minute long, or this share of the time before it
 
 
 @step
@@ -21,34 +25,51 @@ def _phase_after(symbol: Any, length: float, minutes: float) -> float:
     return length + minutes - symbol.left
 
 
+@traced
+def _rates(terms: Points) -> Matrix:
+    """The exponential of each one's sum."""
+    rates = exp(totals([single(each) for each in terms]))
+    return matrix([double(rates.lane(n)) for n in range(len(terms))])
+
+
+@traced
+def _at(vector: Any, n: int) -> Any:
+    return where(n < 1, vector[0], where(n < 2, vector[1], vector[2]))
+
+
+@step
+def _terms(symbol: Any, models: Any, quantity: int) -> tuple[Lanes, Lanes, Lanes]:
+    """Of a log rate: what stays, what fades, and what the coming variance adds in the end."""
+    state, model, loadings = symbol.states[quantity], models[quantity], load(models[quantity].loadings, 0)
+    prior = load(model.prior, 0) + load(models[TRADES].prior, 0) * loadings
+    mean = load(state.mean, 0) + load(symbol.states[TRADES].mean, 0) * loadings
+    return prior, mean, variances_of(state, model) * model.convexity
+
+
 @routine
-def predict(symbol: Any, models: Any, shapes: Any, quantity: int, minutes: float) -> tuple[float, float, float]:
-    """The mean of the sum, and the variances of its log that come of the state and of the noise."""
-    state, model, trades = symbol.states[quantity], models[quantity], symbol.states[TRADES]
-    if not state.minutes:
-        return 0.0, 0.0, 0.0
-    rates, prior, loadings = load(model.rates, 0), load(model.prior, 0), load(model.loadings, 0)
-    mean = load(state.mean, 0) + load(trades.mean, 0) * loadings
-    prior, variances = prior + load(models[TRADES].prior, 0) * loadings, variances_of(state, model)
-    start, phase = 0.0, _phase_after(symbol, symbol.length, 0.0)
-    whole, slopes, reached = 0.0, prior * 0.0, integral(shapes, phase)
+def predict(symbol: Any, models: Any, shapes: Any, minutes: float, out: np.ndarray) -> None:
+    """For each quantity: the mean of its sum, and the variances of its log that come of the state and of the noise."""
+    a, b, c = _terms(symbol, models, 0), _terms(symbol, models, 1), _terms(symbol, models, 2)
+    priors, means, rises = matrix((a[0], b[0], c[0])), matrix((a[1], b[1], c[1])), matrix((a[2], b[2], c[2]))
+    start, phase, rates = 0.0, _phase_after(symbol, symbol.length, 0.0), load(models[TRADES].rates, 0)
+    wholes, slopes, reached = matrix((0.0, 0.0, 0.0)), rates * 0.0, integral(shapes, phase)
     while start < minutes:
         stop = min(start + max(1.0, _GROWTH * start), minutes, symbol.left if start < symbol.left else minutes)
         later = _phase_after(symbol, symbol.length, stop)
-        further, kept = integral(shapes, later), exp(rates * (-0.5 * (start + stop + symbol.step)))
+        further, kept = integral(shapes, later), double(exp(single(rates * (-0.5 * (start + stop + symbol.step)))))
         weights = (further - reached) * (1.0 / max(later - phase, 1e-9))
-        part = (stop - start) * exp(
-            total((prior + mean * kept) * weights + variances * (kept * -kept + 1.0) * model.convexity)
-        )
-        whole, slopes = whole + part, slopes + weights * kept * part
+        parts = _rates((priors + means * kept) * weights + rises * (kept * -kept + 1.0)) * (stop - start)
+        wholes, slopes = wholes + parts, slopes + weights * kept * first(parts)
         start, phase, reached = stop, later, further
-    slopes, spans = slopes * (1.0 / whole), at_least(rates * minutes, 1e-4)
+    slopes, spans = slopes * (1.0 / first(wholes)), at_least(rates * minutes, 1e-4)
     fading = -expm1(-spans) / spans
-    coming = (-fading + 1.0) * 2.0 / spans - fading * fading  # the variance of an OU process's mean, from a known start
-    doubt = total(times(state.covariance, slopes) * slopes + variances * at_least(coming, 0.0))
-    relative = log(whole / minutes) + state.origin - usual_level(state, model, trades)
-    noise = model.noise * exp(state.noise + (model.power - 2.0) * relative) / minutes
-    return whole * model.scale * exp(state.origin + state.scale), doubt, noise
+    coming = at_least((-fading + 1.0) * 2.0 / spans - fading * fading, 0.0)  # the variance of a component's mean
+    for quantity in range(len(out)):
+        state, model, whole = symbol.states[quantity], models[quantity], _at(wholes, quantity)
+        relative = log(whole / minutes) + state.origin - usual_level(state, model, symbol.states[TRADES])
+        out[quantity, 0] = whole * model.scale * exp(state.origin + state.scale) if state.minutes else 0.0
+        out[quantity, 1] = total(times(state.covariance, slopes) * slopes + variances_of(state, model) * coming)
+        out[quantity, 2] = model.noise * exp(state.noise + (model.power - 2.0) * relative) / minutes
 
 
 @step

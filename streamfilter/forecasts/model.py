@@ -14,12 +14,12 @@ from streamfilter.kernels.value import WIDTH
 QUANTITIES = ("trades", "volume", "variance")
 TRADES, VOLUME, VARIANCE = range(len(QUANTITIES))
 SLOWEST, LEVEL, SHAPES = 3, 4, slice(5, WIDTH)  # places in a state
+LIVES = (1.64, 17.0, 195.0, 451.0)  # in which each component fades to 1/e
 NIGHT = 180.0  # that a close counts for
 _LEVEL_VARIANCE, _LEVEL_LIFE, _SHAPE_LIFE = 4.0, 1e6, 5e4
 
 
 class Model(NamedTuple):
-    lives: tuple[float, ...]  # in which each component fades to 1/e
     variances: tuple[float, ...]  # of the components
     loadings: tuple[float, ...]  # on the trades' components, and last on their season
     usual_day: tuple[float, ...]  # sizes of a session's shapes, before any has been seen
@@ -39,7 +39,6 @@ class Model(NamedTuple):
 
 MODELS = (
     Model(
-        lives=(1.64, 17.0, 195.0, 451.0),
         variances=(0.0734, 0.0712, 0.0194, 0.0353),
         loadings=(0.0, 0.0, 0.0, 0.0, 0.0),
         usual_day=(0.526, 0.0819, 0.256, 0.733, 0.765, 0.5, -0.341, 0.376, 0.0155, 0.0939, 0.253),
@@ -57,7 +56,6 @@ MODELS = (
         band=(0.882, 0.932, 0.0, 0.247, 0.501),
     ),
     Model(
-        lives=(1.64, 17.0, 195.0, 451.0),
         variances=(0.0102, 0.0185, 0.0051, 0.00847),
         loadings=(0.87, 0.952, 1.02, 0.753, 0.833),
         usual_day=(0.436, 0.226, -0.301, 0.32, 0.202, -0.0763, -0.234, 0.271, -0.0389, -0.0307, 0.0449),
@@ -75,7 +73,6 @@ MODELS = (
         band=(2.96, 0.72, 0.193, 0.541, 0.619),
     ),
     Model(
-        lives=(1.64, 17.0, 195.0, 451.0),
         variances=(0.448, 0.0891, 0.0163, 0.0139),
         loadings=(0.723, 0.873, 0.62, 0.672, 0.704),
         usual_day=(0.595, 0.628, 0.286, -0.375, -0.199, -0.704, -0.364, 0.15, -0.243, 0.079, 0.0846),
@@ -109,7 +106,7 @@ def constants_of(model: Model, rushes: tuple[bool, bool] | None) -> tuple[object
         doubts, known = [rush] * 6 + [smooth] * 3, np.repeat([*rushes, all(rushes)], 3)
     else:
         doubts, known = [wave / 2 ** min(n // 2, 2) for n in range(8)] + [clock], np.zeros(9)
-    rates = 1 / np.array([*model.lives, _LEVEL_LIFE] + [_SHAPE_LIFE] * 11)
+    rates = 1 / np.array([*LIVES, _LEVEL_LIFE] + [_SHAPE_LIFE] * 11)
     *components, season = model.loadings
     return (
         rates,

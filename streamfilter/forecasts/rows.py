@@ -45,6 +45,7 @@ SYMBOL = np.dtype(
         ("bin_volume", "f8"),
         ("volatility", "f8"),  # annualised, of the minutes that count as now
         ("bounce", BOUNCE),
+        ("laws", "f8", (len(QUANTITIES), 3)),  # room for `predict`
         # What follows from its calendar and the settings:
         ("bin", "f8"),
         ("length", "f8"),
@@ -57,7 +58,7 @@ SYMBOL = np.dtype(
 WARM_UP = 30.0  # minutes
 _NOW = 5.0  # minutes
 _BAND_REACH = 1.645  # sds, for 90%
-_RETURN_REACH, _RETURN_TAILS = 2.45, 0.3  # the normal's 2.33, widened for the doubt about the variance
+_RETURN_REACH = 2.326  # likewise for 98%
 
 
 @step
@@ -105,15 +106,16 @@ def _relative_variance(model: Any, state: float, noise: float, trades: float) ->
 
 
 @step
-def _fill(row: Any, symbol: Any, models: Any, shapes: Any, minutes: float, efficient: float) -> None:
+def _fill(row: Any, symbol: Any, models: Any, shapes: Any, minutes: float, efficient: float, laws: Any) -> None:
     row.horizon, span = 60.0 * minutes, max(minutes, 1e-3)  # at the close there is no time left, but a volatility
     share, of_trades = minutes / span, 0.0
+    predict(symbol, models, shapes, span, laws)
     for quantity in range(len(QUANTITIES)):
-        mean, doubt, noise = predict(symbol, models, shapes, quantity, span)
+        mean, doubt, noise = laws[quantity, 0], laws[quantity, 1], laws[quantity, 2]
         variance = _relative_variance(models[quantity], doubt, noise, of_trades)
         if quantity == VARIANCE:
             row.sd_bps = math.sqrt(mean * efficient * share)
-            row.return_high_bps = row.sd_bps * (_RETURN_REACH + _RETURN_TAILS * min(doubt, 1.0))
+            row.return_high_bps = row.sd_bps * _RETURN_REACH
             row.return_low_bps = 0.0 - row.return_high_bps
             row.volatility_annualised = 1e-4 * math.sqrt(mean * efficient * symbol.year / span)
             continue
@@ -148,15 +150,24 @@ def forecast_rows(
             symbols[-1] = symbol
             symbol = symbols[-1]
             _learn(symbol, models, shapes)
-        bounce = bounce_share(symbol.bounce)
+        laws, bounce = symbols[-1].laws, bounce_share(symbol.bounce)
         efficient, bounce = (1.0 - bounce, 0.0) if models_bounce else (1.0, bounce)
         if learns and (symbol.left or math.isnan(symbol.volatility)):  # tomorrow's opening rush is not now
             span = min(_NOW, symbol.left) if symbol.left and symbol.longest_pause < np.inf else _NOW
-            variance = predict(symbol, models, shapes, VARIANCE, span)[0]
+            predict(symbol, models, shapes, span, laws)
+            variance = laws[VARIANCE, 0]
             symbols[closed.slot].volatility = 1e-4 * math.sqrt(variance * efficient * symbol.year / span)
         for j in range(len(horizons)):
             row = rows[i * len(horizons) + j]
-            _fill(row, symbol, models, shapes, symbol.left if horizons[j] == CLOSE else horizons[j] / MINUTE, efficient)
+            _fill(
+                row,
+                symbol,
+                models,
+                shapes,
+                symbol.left if horizons[j] == CLOSE else horizons[j] / MINUTE,
+                efficient,
+                laws,
+            )
             row.spread_bps = spread_of(symbol.bounce)
             row.time, row.bounce_share, row.bin_volume = symbol.time, bounce, symbol.bin_volume
             row.trade, row.slot, row.stream = closed.trade, closed.slot, FORECASTS

@@ -26,7 +26,7 @@ STATE = np.dtype(
     ]
 )
 _FIRST_NOISE, _FIRST_SCALE = 20.0, 250.0  # the model's first values count for so many minutes
-_LARGEST_SQUARE, _LARGEST_RATIO = 9.0, 100.0  # that one bin adds to the noise, and to the scale
+_LARGEST_SQUARE, _LARGEST_RATIO = 9.0, 500.0  # that one bin adds to the noise, and to the scale
 _FEWEST_TRADES = 0.1  # as a share of those expected: a bin without any still has some exposure
 _NOISE_REACH = 4.0
 _LONGEST_BIN = 10.0  # minutes; a longer one tells no more of the noise and the scale

@@ -245,4 +245,4 @@ def test_the_spread_of_real_trades_is_that_which_their_quotes_show(real_data):
     quoted = 2e4 * np.abs(np.log(2 * trades["price"] / (trades["bid"] + trades["ask"])))
     trades = trades.assign(symbol="IBM", time=pd.to_datetime(trades["time"]))
     rows = forecasts(trades, calendar="XNYS", timezone="America/New_York")
-    assert later_half(rows)["spread_bps"].mean() == pytest.approx(quoted.mean(), rel=0.2)
+    assert later_half(rows)["spread_bps"].mean() == pytest.approx(quoted[10_000:].mean(), rel=0.2)

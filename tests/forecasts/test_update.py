@@ -9,7 +9,7 @@ from helpers import MIDNIGHT, trades_at
 from streamfilter.core.clock import SECOND
 from streamfilter.core.settings import Settings
 from streamfilter.forecasts.forecaster import Forecaster
-from streamfilter.forecasts.model import MODELS, TRADES
+from streamfilter.forecasts.model import LIVES, MODELS, TRADES
 from streamfilter.market.market import Market
 
 
@@ -55,7 +55,7 @@ def test_a_bin_moves_the_state_to_its_exact_posterior(count):
 
     forecaster.learn(bins[:1])
     mean, covariance, origin = moments()
-    kept = np.exp(-1 / np.array([*model.lives, 1e6]))
+    kept = np.exp(-1 / np.array([*LIVES, 1e6]))
     mean, covariance = kept * mean, np.outer(kept, kept) * covariance + np.diag([*model.variances, 4] * (1 - kept**2))
     usual, grid = origin + mean[3:].sum(), np.linspace(-6, 6, 1201)
     log_weights = stats.norm.logpdf(grid, mean.sum(), np.sqrt(covariance.sum()))
