@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import re
 from datetime import timedelta
 from functools import cache
 from pathlib import Path
@@ -238,6 +239,12 @@ def test_auctions_are_reported_apart_from_the_volume(tmp_path):
     rows = sf.replay(tmp_path / "t.csv", calendar="XNYS", timezone="America/New_York", name="X", horizons="5m")
     assert rows.summary["symbols"]["X"]["auction_volume"] == 12_000
     assert rows.forecasts["bin_volume"][0].as_py() == 100
+
+
+def test_the_example_in_the_manual_runs(monkeypatch):
+    monkeypatch.chdir(REPLAY_DATA.parent)
+    exec("".join(re.findall(r"```python\n(.*?)```", Path("docs/forecasts.md").read_text(), re.S)), names := {})
+    assert 0 < names["soon"].volume_low < names["soon"].volume < names["soon"].volume_high
 
 
 def test_the_spread_of_real_trades_is_that_which_their_quotes_show(real_data):
