@@ -41,8 +41,8 @@ def refusal(*arguments):
     return result.stderr
 
 
-def read_rows(folder):
-    return {stream: pq.read_table(folder / f"{stream}.parquet") for stream in STREAMS}
+def read_rows(folder, names=STREAMS):
+    return {name: pq.read_table(folder / f"{name}.parquet") for name in names}
 
 
 def trades_at(seconds, prices=100.0, sizes=1.0, ids=NO_ID, calendar=None):

@@ -312,7 +312,9 @@ class Engine:
         """The symbol's volatility, and its latest forecasts by horizon, as plain values."""
         rows = zip(self.market.settings.horizons, self.forecasts([symbol])[0].tolist(), strict=True)
         found = {spelt_horizon(x): Forecast.of(row)._asdict() | {"time": iso(row[0])} for x, row in rows if row[0]}
-        return {"volatility_annualised": self.volatilities([symbol]).item() if found else None, "forecasts": found}
+        volatility = self.volatilities([symbol]).item() if found else None
+        bounce = max((forecast["bounce_share"] for forecast in found.values()), default=0.0)
+        return {"volatility_annualised": volatility, "bounce_share": bounce, "forecasts": found}
 
     def restart_tallies(self, symbols: Iterable[str] | None = None, field: Any = ...) -> None:
         self._streams.make_room().tallies[field][slice(None) if symbols is None else self.market.slots_of(symbols)] = 0

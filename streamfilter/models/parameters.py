@@ -208,7 +208,9 @@ class Parameters(_Part, frozen=True):
         return [label for label, stream in stored.items() if stream and stream.fit and not stream.fit.converged]
 
     def encode(self) -> bytes:
-        return msgspec.json.format(msgspec.json.encode(self)) + b"\n"
+        """Without forecasts it is a file of version 2, which earlier releases can read too."""
+        version = VERSION if any(symbol.forecasts for symbol in self.symbols.values()) else 2
+        return msgspec.json.format(msgspec.json.encode(msgspec.structs.replace(self, version=version))) + b"\n"
 
 
 def _conflict(flag: str, fitted: str) -> InputError:

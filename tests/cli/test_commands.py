@@ -227,7 +227,7 @@ def test_bad_usage_exits_with_2_and_writes_nothing(tmp_path, monkeypatch, argume
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 3', "version 3; this release reads versions 1 to 2"),
+        ('"version": 1', '"version": 4', "version 4; this release reads versions 1 to 3"),
         ('"version": 1,', '"version": 1', "line 4: not a valid parameter file"),
         ("streamfilter-parameters", "other", "not a parameter file"),
         ('"phi": 0.98', '"phi": 1.5', "phi must be strictly between -1 and 1, not 1.5"),

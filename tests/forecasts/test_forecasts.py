@@ -220,7 +220,7 @@ def test_fit_stores_what_was_learned_so_that_forecasts_need_no_warm_up(tmp_path)
 
 def test_a_parameter_file_of_version_3_opens_whole():
     path = FIXTURES / "parameters-v3.json"
-    assert json.loads(load_parameters(path).encode())["symbols"] == json.loads(path.read_text())["symbols"]
+    assert json.loads(load_parameters(path).encode()) == json.loads(path.read_text())
     rows = sf.replay(REPLAY_DATA / "one_symbol.parquet", params=path).forecasts.to_pandas()
     assert not rows["warmup"].any()
     assert rows["trades"][1::3].mean() == pytest.approx(12_000 / len(rows) * 3 * 5, rel=0.2)

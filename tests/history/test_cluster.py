@@ -11,6 +11,7 @@ import pytest
 
 from helpers import COMMAND, REPLAY_DATA, cli, cli_json, read_rows, refusal
 from live_rig import PATIENCE, eventually
+from streamfilter.engine.rows import TABLES
 from streamfilter.history.cluster import shards
 
 DASK, CSV = Path(sys.executable).with_name("dask"), REPLAY_DATA / "two_symbols.csv"
@@ -57,7 +58,8 @@ def market(tmp_path_factory):
 
 
 def assert_same_output(folder, account, market):
-    assert (read_rows(folder), account | {"seconds": 0}) == (read_rows(market[1]), market[2] | {"seconds": 0})
+    assert read_rows(folder, TABLES) == read_rows(market[1], TABLES)
+    assert account | {"seconds": 0} == market[2] | {"seconds": 0}
     events = [pq.ParquetFile(each / "events.parquet") for each in (folder, market[1])]
     assert (events[0].read(), events[0].metadata.metadata) == (events[1].read(), events[1].metadata.metadata)
     assert sorted(path.name for path in folder.iterdir()) == sorted(path.name for path in market[1].iterdir())

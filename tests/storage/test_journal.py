@@ -56,7 +56,7 @@ def folder(life, tmp_path):
 
 
 def assert_rows_end_alike(folder, columns, whole):
-    tables, seen = read_rows(folder), 0
+    tables, seen = read_rows(folder, {stream for _, stream, _ in columns}), 0
     for (symbol, stream, name), expected in columns.items():
         column = tables[stream].filter(pc.field("symbol") == symbol)[name]
         found = (column.cast("int64") if name == "time" else column).to_numpy()

@@ -19,10 +19,6 @@ _ADVICE = {
 }
 
 
-def _is_mostly_bounce(entry: dict[str, Any]) -> bool:
-    return any(forecast["bounce_share"] > _MUCH_BOUNCE for forecast in entry.get("forecasts", {}).values())
-
-
 def doubts(account: dict[str, Any]) -> Iterator[str]:
     for cause in account["skipped"][:_MOST_SKIPS_SHOWN]:
         yield f"skipped {cause}"
@@ -32,7 +28,7 @@ def doubts(account: dict[str, Any]) -> Iterator[str]:
         if (count := account["dropped"].get(reason, 0)) > share * account["read"]:
             where = f": see {account['rejects']}" * (reason == "bad_row")
             yield f"dropped: {count:,} of {account['read']:,} rows {advice}{where}"
-    if bouncing := [symbol for symbol, entry in account["symbols"].items() if _is_mostly_bounce(entry)]:
+    if bouncing := [symbol for symbol, own in account["symbols"].items() if own.get("bounce_share", 0) > _MUCH_BOUNCE]:
         yield f"much of the volatility of {some(bouncing)} is still bid-ask bounce: --bounce modelled takes it out"
     if absent := account["absent"]:
         yield f"--symbols names {some(absent)}, which the data do not have"
