@@ -128,7 +128,7 @@ def _show_outlook(account: dict[str, Any]) -> None:
             rows.append([*(("",) * 3 if place else own), horizon])
             rows[-1] += amount(x["sd_bps"]), f"±{amount(x['return_high_bps'])}"
             for name in ("volume", "trades"):
-                rows[-1] += amount(x[name]), f"{amount(x[f'{name}_low'])}-{amount(x[f'{name}_high'])}"
+                rows[-1] += amount(x[name]), f"{amount(x[f'{name}_low'])} to {amount(x[f'{name}_high'])}"
     if rows:
         provisional = "; * is provisional" * any(str(row[1]).endswith("*") for row in rows)
         say(f"As of the last bin{provisional}. After a close, horizons start at the next open.")

@@ -176,8 +176,9 @@ async def _print_figures(daemon: "Daemon") -> None:
 
     def line(symbol: str) -> str:
         ahead = (now := daemon.engine[symbol]).forecast("5m")
+        yearly, move = (f"{now.volatility_annualised:.1%}", amount(ahead.sd_bps)) if ahead.sd_bps else ("-", "-")
         return (
-            f"{symbol} {now.volatility_annualised:6.1%} a year   next 5m: sd {amount(ahead.sd_bps):>4} bps, "
+            f"{symbol} {yearly:>6} a year   next 5m: sd {move:>4} bps, "
             f"volume {amount(ahead.volume):>5}, {amount(ahead.trades):>5} trades   "
             f"intensity {now.intensity:5.1f}/s{'   provisional' * ahead.warmup}"
         )

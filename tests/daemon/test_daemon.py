@@ -44,7 +44,7 @@ def test_the_demo_shows_moving_figures_that_prometheus_accepts(prometheus_tools)
             ["promtool", "check", "metrics"], input=demo.get("/metrics")[1], capture_output=True, text=True
         )
         assert (check.returncode, check.stdout + check.stderr) == (0, "")
-        assert any(line.startswith("SIM01") and "% a year   next 5m" in line for line in demo.process.stdout)
+        assert any(line.startswith("SIM01") and "a year   next 5m" in line for line in demo.process.stdout)
 
         demo.stop(SIGINT)
 

@@ -98,7 +98,7 @@ def test_the_summary_leads_with_the_forecasts_and_it_and_the_metrics_have_the_au
     entry = cli_json("replay", path)["symbols"]["X"]
     first = next(line.split() for line in shown.splitlines() if " 1m " in line)
     assert first[:2] == ["X", f"{entry['volatility_annualised']:.1%}*"]
-    assert [float(first[n].replace("K", "e3")) for n in (2, 4, 6, 8)] == pytest.approx(
+    assert [float(first[n].replace("K", "e3")) for n in (2, 4, 6, 10)] == pytest.approx(
         [entry["forecasts"]["1m"][name] for name in ("spread_bps", "sd_bps", "volume", "trades")], rel=0.005
     )
     assert shown.index("leave out: X 12.3K") < shown.index("* is provisional") < shown.index("Pearson")

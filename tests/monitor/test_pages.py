@@ -52,7 +52,7 @@ def fits_a_phone(page):
 
 def test_the_live_page_with_500_symbols(opened):
     def trade(symbol, numbers):
-        rows = ({"time": THEN + 400 * n, "symbol": symbol, "price": 100 + n % 3, "size": 1} for n in numbers)
+        rows = ({"time": THEN + 1000 * n, "symbol": symbol, "price": 100 + n % 3, "size": 1} for n in numbers)
         daemon.process.stdin.write("".join(json.dumps(row) + "\n" for row in rows))
         daemon.process.stdin.flush()
 

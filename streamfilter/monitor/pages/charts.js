@@ -18,7 +18,7 @@ function number(value, digits = 3) {
 }
 const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
 const amount = (value) => (value == null ? "–" : compact.format(value));
-const percent = (ratio) => (ratio == null ? "–" : `${number(100 * ratio)}%`);
+const percent = (ratio) => (ratio ? `${number(100 * ratio)}%` : "–"); // 0 until a price has moved
 const moment = (seconds) => new Date(seconds * 1000).toISOString().slice(0, 19).replace("T", " ");
 const spoken = (kind) => kind.replace("_", " ");
 

@@ -1,9 +1,9 @@
 // Key, heading, class, and how a value is written.
 const COLUMNS = [
   ["symbol", "symbol", "text", String],
-  ["annualised", "vol. a year", "ahead", percent],
-  ["move", "5m move, bps", "ahead", number],
-  ["volume", "5m volume", "ahead", amount],
+  ["annualised", "vol.\na year", "ahead", percent],
+  ["move", "5m move,\nbps", "ahead", (x) => number(x || null)],
+  ["volume", "5m\nvolume", "ahead", amount],
   ["price", "price", "", (x) => number(x, 8)],
   ["intensity", "events/s", "roomy", number],
   ["spark", "trend", "roomy", null],
@@ -64,7 +64,7 @@ function draw() {
   const charts = make("div", { class: "charts" }), height = detail.offsetHeight;
   detail.replaceChildren(make("h2", {}, chosen, " ", make("small", { class: "faint" }, state)), outlook(line.annualised, "now", forecasts), charts);
   const banded = (name, colour) => [{ colour, line: pick(name, `${name}_lower`, `${name}_upper`) }];
-  const yearly = pick("annualised").map(([time, ratio]) => [time, ratio && 100 * ratio]);
+  const yearly = pick("annualised").map(([time, ratio]) => [time, 100 * ratio || null]);
   chart(charts, "Volatility", "% a year", [{ colour: line.provisional ? "amber" : "violet", line: yearly }], { span, zero: true });
   chart(charts, "Price", "", [{ colour: "ink", line: pick("price") }], { span, digits: 9 });
   chart(charts, "Intensity", "events/s, 95% band", banded("intensity", "blue"), { span, zero: true, flags: ofKinds(events, "burst", "silence") });
