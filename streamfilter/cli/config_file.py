@@ -74,8 +74,6 @@ class ConfigFile:
             raise self.error(where + key, f"unknown key; did you mean {near[0]}?" if near else "unknown key")
 
     def _parsed(self, key: str, value: Any, shown: str) -> Any:
-        if key == "horizons" and isinstance(value, list):
-            value = ",".join(map(str, value))
         try:
             found = _OPTIONS[key].parsed(value)
         except ValueError as error:
