@@ -3,6 +3,7 @@
     python benchmarks/tune_forecasts.py [ROUNDS]
 
 It sees only the series in TUNED. The means are tuned by QLIKE, and then the bands by the pinball loss.
+`shift` is left as it is: real trades hardly tell, so it is set by the sudden changes in tests/forecasts.
 """
 
 import sys
@@ -67,7 +68,7 @@ def qlike(rows, realised, quantity, yardstick):
     """A series on which the EWMA is nearly as good, or whose mean is far off, counts for more."""
     forecast = rows["sd_bps"] ** 2 if quantity == "variance" else rows[quantity]
     ratio, bias = np.log(mean_loss(forecast, realised) / yardstick), np.log(forecast.mean() / realised.mean())
-    return ratio + 20 * max(ratio + 0.06, 0) ** 2 + 2 * bias**2
+    return ratio + 5 * max(ratio + 0.06, 0) ** 2 + bias**2 + 10 * max(abs(bias) - 0.12, 0) ** 2
 
 
 def pinball(rows, realised, quantity, yardstick):
@@ -114,7 +115,7 @@ def spelt(value):
 if __name__ == "__main__":
     rounds, models = int(sys.argv[1]) if sys.argv[1:] else 15, list(MODELS)
     for n, fixed in enumerate((("loadings", "exposure"), (), ())):
-        models = tuned(models, n, [x for x in models[n]._fields if x not in (*fixed, "band")], qlike, rounds)
+        models = tuned(models, n, [x for x in models[n]._fields if x not in (*fixed, "shift", "band")], qlike, rounds)
     for n in range(2):
         models = tuned(models, n, ["band"], pinball, rounds)
     for model in models:

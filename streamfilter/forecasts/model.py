@@ -34,59 +34,65 @@ class Model(NamedTuple):
     convexity: float  # the share of the components' coming variance that raises a mean
     scale: float  # from what the state predicts to the mean, which outliers raise; before any has been seen
     scale_memory: float
+    shift: tuple[
+        float, ...
+    ]  # minutes of surprises that show a new level; in how many sds; how fast it is let in, up and down
     band: tuple[float, ...]  # weights of the state's, the noise's and the trades' variance; the skew; and the centre
 
 
 MODELS = (
     Model(
-        variances=(0.0734, 0.0712, 0.0194, 0.0353),
+        variances=(0.131, 0.0552, 0.00762, 0.116),
         loadings=(0.0, 0.0, 0.0, 0.0, 0.0),
-        usual_day=(0.526, 0.0819, 0.256, 0.733, 0.765, 0.5, -0.341, 0.376, 0.0155, 0.0939, 0.253),
-        doubts=(0.0589, 0.00257, 0.0132, 0.018),
-        power=1.35,
-        noise=0.153,
-        noise_memory=222.0,
-        noise_target=0.531,
-        restlessness=0.306,
-        outlier=17.6,
+        usual_day=(0.529, -0.0674, -0.057, 0.718, 0.922, 0.527, -0.333, 0.421, -0.0187, 0.0931, 0.257),
+        doubts=(0.0378, 0.00171, 0.0128, 0.00786),
+        power=1.37,
+        noise=0.0589,
+        noise_memory=634.0,
+        noise_target=0.52,
+        restlessness=0.245,
+        outlier=16.8,
         exposure=0.0,
-        convexity=0.574,
+        convexity=0.367,
         scale=1.02,
-        scale_memory=2430.0,
-        band=(0.882, 0.932, 0.0, 0.247, 0.501),
+        scale_memory=3550.0,
+        shift=(6.0, 2.5, 0.1, 0.0),
+        band=(0.724, 1.04, 0.0, 0.266, 0.499),
     ),
     Model(
-        variances=(0.0102, 0.0185, 0.0051, 0.00847),
-        loadings=(0.87, 0.952, 1.02, 0.753, 0.833),
-        usual_day=(0.436, 0.226, -0.301, 0.32, 0.202, -0.0763, -0.234, 0.271, -0.0389, -0.0307, 0.0449),
-        doubts=(0.0177, 0.00249, 0.00197, 0.0089),
+        variances=(0.0102, 0.0181, 0.00492, 0.00761),
+        loadings=(0.893, 0.966, 1.02, 0.794, 0.817),
+        usual_day=(0.442, 0.233, -0.324, 0.318, 0.212, -0.0591, -0.202, 0.273, -0.0421, -0.0533, 0.0427),
+        doubts=(0.0174, 0.00238, 0.00197, 0.00923),
         power=1.1,
-        noise=0.495,
-        noise_memory=145.0,
-        noise_target=0.185,
-        restlessness=0.552,
+        noise=0.567,
+        noise_memory=143.0,
+        noise_target=0.199,
+        restlessness=0.511,
         outlier=44.7,
-        exposure=0.598,
-        convexity=0.593,
-        scale=1.18,
-        scale_memory=4170.0,
-        band=(2.96, 0.72, 0.193, 0.541, 0.619),
+        exposure=0.591,
+        convexity=0.552,
+        scale=1.13,
+        scale_memory=3830.0,
+        shift=(6.0, 2.5, 0.1, 0.0),
+        band=(3.37, 0.765, 0.189, 0.653, 0.569),
     ),
     Model(
-        variances=(0.448, 0.0891, 0.0163, 0.0139),
-        loadings=(0.723, 0.873, 0.62, 0.672, 0.704),
-        usual_day=(0.595, 0.628, 0.286, -0.375, -0.199, -0.704, -0.364, 0.15, -0.243, 0.079, 0.0846),
-        doubts=(0.194, 0.00982, 0.00927, 0.0285),
-        power=1.33,
-        noise=3.79,
-        noise_memory=252.0,
-        noise_target=0.317,
-        restlessness=0.142,
-        outlier=32.2,
-        exposure=0.125,
-        convexity=0.756,
-        scale=0.905,
-        scale_memory=998.0,
+        variances=(0.434, 0.0767, 0.0246, 0.0188),
+        loadings=(0.777, 0.837, 0.606, 0.407, 0.583),
+        usual_day=(0.634, 0.734, 0.245, -0.394, -0.213, -0.703, -0.319, 0.117, -0.0857, 0.0436, -0.0613),
+        doubts=(0.121, 0.00878, 0.00926, 0.0381),
+        power=1.32,
+        noise=4.85,
+        noise_memory=226.0,
+        noise_target=0.258,
+        restlessness=0.0545,
+        outlier=36.4,
+        exposure=0.192,
+        convexity=0.795,
+        scale=0.893,
+        scale_memory=712.0,
+        shift=(12.0, 2.7, 0.12, 0.06),
         band=(1.0, 1.0, 0.8, 0.25, 0.5),
     ),
 )
@@ -95,7 +101,7 @@ _NUMBERS = [name for name, kind in Model.__annotations__.items() if kind is floa
 CONSTANTS = np.dtype(
     [(name, "f8", WIDTH) for name in ("rates", "variances", "loadings", "prior")]
     + [(name, "f8") for name in _NUMBERS]
-    + [("band", "f8", 5)]
+    + [("shift", "f8", 4), ("band", "f8", 5)]
 )
 
 
@@ -114,5 +120,6 @@ def constants_of(model: Model, rushes: tuple[bool, bool] | None) -> tuple[object
         [*components, components[SLOWEST]] + [season] * 11,
         [0.0] * (LEVEL + 1) + list(np.append(known, (1, 1)) * model.usual_day),
         *(getattr(model, name) for name in _NUMBERS),
+        model.shift,
         model.band,
     )

@@ -23,12 +23,15 @@ STATE = np.dtype(
         ("minutes", "f8"),  # that it has seen, from the first bin that was not 0
         ("noise", "f8"),  # the log of the dispersion, less that of the model's first one
         ("scale", "f8"),  # likewise
+        ("excess", "f8"),  # the recent mean of the realised over the expected, less 1
+        ("excess_variance", "f8"),  # the usual square of its log, less the first one
     ]
 )
 _FIRST_NOISE, _FIRST_SCALE = 20.0, 250.0  # the model's first values count for so many minutes
 _LARGEST_SQUARE, _LARGEST_RATIO = 9.0, 500.0  # that one bin adds to the noise, and to the scale
 _FEWEST_TRADES = 0.1  # as a share of those expected: a bin without any still has some exposure
 _NOISE_REACH = 4.0
+_HOURS, _LARGEST_EXCESS, _FIRST_EXCESS_VARIANCE = 2, 6.0, 0.12  # one outlier is no shift
 _LONGEST_BIN = 10.0  # minutes; a longer one tells no more of the noise and the scale
 
 
@@ -77,6 +80,17 @@ def let_pass(state: Any, model: Any, minutes: float) -> float:
     return model.convexity * total(added)
 
 
+@step
+def _let_level_shift(state: Any, model: Any, ratio: float, minutes: float) -> None:
+    """Surprises that stay on one side for longer than they usually do make the hours' component doubtful again."""
+    life, reach = model.shift[0], model.shift[1]
+    state.excess += (min(ratio, _LARGEST_EXCESS) - 1.0 - state.excess) * minutes / (minutes + life)
+    square, usual = log(max(1.0 + state.excess, 0.05)) ** 2, _FIRST_EXCESS_VARIANCE + state.excess_variance
+    state.excess_variance += (min(square, 9.0 * usual) - usual) * minutes / min(state.minutes + 100.0, 1500.0)
+    speed = model.shift[2] if state.excess > 0.0 else model.shift[3]
+    state.covariance[_HOURS * (WIDTH + 1)] += min(speed * minutes * max(square - reach * reach * usual, 0.0), 0.5)
+
+
 @routine
 def take(state: Any, model: Any, weights: Lanes, rate: float, minutes: float, known: tuple[float, ...]) -> float:
     """A `rate` over these `minutes`. `known` has what the trades add to its log before their own bin and after it, its
@@ -107,6 +121,7 @@ def take(state: Any, model: Any, weights: Lanes, rate: float, minutes: float, kn
         noise = state.noise + weight * excess / min(state.minutes + _FIRST_NOISE, model.noise_memory)
         state.noise = min(max(noise, -_NOISE_REACH), _NOISE_REACH)
         ratio = min(rate * exp(-(own + before + state.scale)) / model.scale, _LARGEST_RATIO)
+        _let_level_shift(state, model, ratio, weight)
         step_length = weight / min(state.minutes + _FIRST_SCALE, model.scale_memory)
         state.scale = min(max(state.scale + log(1.0 + step_length * (ratio - 1.0)), -1.0), 2.0)
     store(state.mean, 0, load(state.mean, 0) + gain * (move / sd))
