@@ -19,6 +19,7 @@ class Start(NamedTuple):
     model: Model  # a slow and very wide state, which finds any market's scale within a few observations
     first_fit: int  # observations
     growth: int  # the next fit comes when the past is this many times as long
+    days_apart: int = 5  # of fits, after so many daily ones: a day then adds little, and a fit resets what was learned
 
 
 STARTS = {
@@ -56,14 +57,15 @@ class Job(NamedTuple):
 
 
 class Schedule:
-    """Fits come at fixed counts of observations and at the start of each day, so never by how batches were cut."""
+    """Fits come at fixed counts of observations and at the start of a day, so never by how batches were cut."""
 
     def __init__(self, start: Start, stored: Tree | None = None) -> None:
         self._start, stored = start, stored or {"next_fit": start.first_fit, "last_fit": 0, "day": 0}
         self._next_fit, self._last_fit, self._day = stored["next_fit"], stored["last_fit"], stored["day"]
+        self._days = stored.get("days", 0)  # that have begun
 
     def snapshot(self) -> Tree:
-        return {"next_fit": self._next_fit, "last_fit": self._last_fit, "day": self._day}
+        return {"next_fit": self._next_fit, "last_fit": self._last_fit, "day": self._day, "days": self._days}
 
     def room(self, count: int) -> int:
         """How many observations may follow the first `count` before `is_due` is asked again."""
@@ -75,7 +77,10 @@ class Schedule:
     def is_due(self, count: int, day: int) -> bool:
         """Whether to fit now, before the observations that come next, on this day."""
         grown = count == self._next_fit
-        due = grown or (day != self._day and count - self._last_fit >= self._start.first_fit)
+        self._days += day != self._day
+        apart = self._start.days_apart
+        is_fit_day = day != self._day and (self._days <= apart or (self._days - 1) % apart == 0)
+        due = grown or (is_fit_day and count - self._last_fit >= self._start.first_fit)
         self._day, self._last_fit = day, count if due else self._last_fit
         if grown:
             self._next_fit *= self._start.growth

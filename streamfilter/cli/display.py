@@ -124,7 +124,7 @@ def _show_outlook(account: dict[str, Any]) -> None:
     rows: list[list[object]] = []
     for symbol, entry in _busiest(account):
         for place, (horizon, x) in enumerate(entry["forecasts"].items()):
-            own = symbol, f"{entry['volatility_annualised']:.1%}{'*' * x['warmup']}", amount(x["spread_bps"])
+            own = symbol, f"{entry['volatility_annualised'] or 0:.1%}{'*' * x['warmup']}", amount(x["spread_bps"])
             rows.append([*(("",) * 3 if place else own), horizon])
             rows[-1] += amount(x["sd_bps"]), f"±{amount(x['return_high_bps'])}"
             for name in ("volume", "trades"):

@@ -312,7 +312,7 @@ class Engine:
         """The symbol's volatility, and its latest forecasts by horizon, as plain values."""
         rows = zip(self.market.settings.horizons, self.forecasts([symbol])[0].tolist(), strict=True)
         found = {spelt_horizon(x): Forecast.of(row)._asdict() | {"time": iso(row[0])} for x, row in rows if row[0]}
-        volatility = self.volatilities([symbol]).item() if found else None
+        volatility = None if math.isnan(volatility := self.volatilities([symbol]).item()) else volatility
         bounce = max((forecast["bounce_share"] for forecast in found.values()), default=0.0)
         return {"volatility_annualised": volatility, "bounce_share": bounce, "forecasts": found}
 

@@ -25,6 +25,7 @@ from streamfilter.models.counts.panel import MOST_SERIES
 from streamfilter.models.counts.single import Counts
 from streamfilter.statespace.sectors import sector_names
 
+_START = STARTS["counts"]._replace(days_apart=1)  # its fits see only the latest bins
 _LONGEST_WAIT = 14 * DAY  # for a symbol that has stopped trading; should it return, its last bins come late
 # Until there is a fit, common factors are quick and small, and own factors take the symbol's whole level.
 _MARKET, _SECTOR = (0.7, 0.2), (0.7, 0.1)  # phi, sigma
@@ -58,7 +59,7 @@ class FactorStream:
         self._places: dict[str, int] = {}
         self._previous: int | None = None
         self.fitted: PanelParameters | None = None
-        self._schedule, self._ask = None if parameters.factors else Schedule(STARTS["counts"]), ask
+        self._schedule, self._ask = None if parameters.factors else Schedule(_START), ask
         if not parameters.factors:
             market.limit = (
                 MOST_SERIES,
@@ -133,7 +134,7 @@ class FactorStream:
         self._panel.add(tree["waiting"])
         self.history.restore(tree["history"])
         if self._schedule:
-            self._schedule = Schedule(STARTS["counts"], tree["schedule"])
+            self._schedule = Schedule(_START, tree["schedule"])
             self.fitted = msgspec.convert(tree["fitted"], PanelParameters | None)
         if tree["symbols"]:
             self._restart(tree["symbols"])

@@ -152,22 +152,16 @@ def forecast_rows(
             _learn(symbol, models, shapes)
         laws, bounce = symbols[-1].laws, bounce_share(symbol.bounce)
         efficient, bounce = (1.0 - bounce, 0.0) if models_bounce else (1.0, bounce)
-        if learns and (symbol.left or math.isnan(symbol.volatility)):  # tomorrow's opening rush is not now
+        # Tomorrow's opening rush is not now.
+        if learns and symbol.bounce.cells and (symbol.left or math.isnan(symbol.volatility)):
             span = min(_NOW, symbol.left) if symbol.left and symbol.longest_pause < np.inf else _NOW
             predict(symbol, models, shapes, span, laws)
             variance = laws[VARIANCE, 0]
             symbols[closed.slot].volatility = 1e-4 * math.sqrt(variance * efficient * symbol.year / span)
         for j in range(len(horizons)):
             row = rows[i * len(horizons) + j]
-            _fill(
-                row,
-                symbol,
-                models,
-                shapes,
-                symbol.left if horizons[j] == CLOSE else horizons[j] / MINUTE,
-                efficient,
-                laws,
-            )
+            minutes = symbol.left if horizons[j] == CLOSE else horizons[j] / MINUTE
+            _fill(row, symbol, models, shapes, minutes, efficient, laws)
             row.spread_bps = spread_of(symbol.bounce)
             row.time, row.bounce_share, row.bin_volume = symbol.time, bounce, symbol.bin_volume
             row.trade, row.slot, row.stream = closed.trade, closed.slot, FORECASTS

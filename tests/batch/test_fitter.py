@@ -9,6 +9,7 @@ import pytest
 from helpers import REPLAY_DATA
 from streamfilter import SCD
 from streamfilter.batch.fitter import Fitter, plain_suffices
+from streamfilter.batch.warmup import STARTS, Schedule
 from streamfilter.core.settings import Settings
 from streamfilter.statespace.sample import Sample
 
@@ -36,6 +37,14 @@ def test_the_true_model_is_chosen_unless_the_clock_is_coarse(quick):
 def test_what_cannot_be_fitted_gives_its_cause_and_no_model(quick):
     choice = Fitter.of("ticks", Settings(models="plain"), quick=quick).fit(Sample.of_series(np.zeros(300)))
     assert (choice.model, "constant series" in choice.failure) == (None, True)
+
+
+def test_warm_up_fits_come_daily_at_first_and_then_weekly_also_across_a_restart():
+    schedule, fitted = Schedule(start := STARTS["counts"]._replace(first_fit=1)), []
+    for day in range(1, 23):
+        schedule = Schedule(start, schedule.snapshot())
+        fitted += [day] * schedule.is_due(1000 * day, day)
+    assert fitted == [1, 2, 3, 4, 5, 6, 11, 16, 21]
 
 
 def test_an_adaptive_warm_up_imports_no_search():

@@ -129,6 +129,15 @@ def test_a_burst_of_trades_raises_the_volume_and_the_volatility_and_then_fades()
     assert (rise.loc[start + 55 * MINUTE, 60] < 1.3).all()
 
 
+@pytest.mark.parametrize("factor", [3, 1 / 3])
+def test_a_lasting_change_in_volatility_is_followed_though_the_trades_do_not_change(factor):
+    trades, start = market(tick=1e-6, days=0.5), MIDNIGHT + 10 * HOUR
+    changes = np.diff(np.log(trades["price"]), prepend=0) * np.where(trades["time"] > start, factor, 1)
+    rows = forecasts(trades.assign(price=np.exp(changes.cumsum())), horizons="5m")
+    later = rows["volatility_annualised"][rows["time"] > start + 45 * MINUTE]
+    assert 1 / 1.4 < root_mean_square(later) / (0.6 * factor) < 1.4
+
+
 def sessions(days, shape=lambda hours: 1.0):
     """Of New York, from a Tuesday. The rate of trades has this shape, and each night the price jumps by a tenth."""
     trades = market(days=days, start=OPEN, rate=1.0)
