@@ -3,7 +3,8 @@
     python benchmarks/tune_forecasts.py [ROUNDS]
 
 It sees only the series in TUNED. The means are tuned by QLIKE, and then the bands by the pinball loss.
-`shift` is left as it is: real trades hardly tell, so it is set by the sudden changes in tests/forecasts.
+`unrest` and `doubts` are left as they are. These series hardly tell them, but markets with sudden changes or another
+shape of day need them large.
 """
 
 import sys
@@ -115,7 +116,7 @@ def spelt(value):
 if __name__ == "__main__":
     rounds, models = int(sys.argv[1]) if sys.argv[1:] else 15, list(MODELS)
     for n, fixed in enumerate((("loadings", "exposure"), (), ())):
-        models = tuned(models, n, [x for x in models[n]._fields if x not in (*fixed, "shift", "band")], qlike, rounds)
+        models = tuned(models, n, [x for x in models[n]._fields if x not in (*fixed, "unrest", "doubts", "band")], qlike, rounds)
     for n in range(2):
         models = tuned(models, n, ["band"], pinball, rounds)
     for model in models:

@@ -34,9 +34,7 @@ class Model(NamedTuple):
     convexity: float  # the share of the components' coming variance that raises a mean
     scale: float  # from what the state predicts to the mean, which outliers raise; before any has been seen
     scale_memory: float
-    shift: tuple[
-        float, ...
-    ]  # minutes of surprises that show a new level; in how many sds; how fast it is let in, up and down
+    unrest: float  # how fast a run of surprises loosens the state
     band: tuple[float, ...]  # weights of the state's, the noise's and the trades' variance; the skew; and the centre
 
 
@@ -45,7 +43,7 @@ MODELS = (
         variances=(0.131, 0.0552, 0.00762, 0.116),
         loadings=(0.0, 0.0, 0.0, 0.0, 0.0),
         usual_day=(0.529, -0.0674, -0.057, 0.718, 0.922, 0.527, -0.333, 0.421, -0.0187, 0.0931, 0.257),
-        doubts=(0.0378, 0.00171, 0.0128, 0.00786),
+        doubts=(0.075, 0.007, 0.0128, 0.00786),
         power=1.37,
         noise=0.0589,
         noise_memory=634.0,
@@ -56,14 +54,14 @@ MODELS = (
         convexity=0.367,
         scale=1.02,
         scale_memory=3550.0,
-        shift=(6.0, 2.5, 0.1, 0.0),
+        unrest=0.0,
         band=(0.724, 1.04, 0.0, 0.266, 0.499),
     ),
     Model(
         variances=(0.0147, 0.0202, 0.004, 0.00379),
         loadings=(1.14, 0.985, 0.979, 0.865, 0.739),
         usual_day=(0.577, 0.427, -0.507, 0.292, 0.353, 0.0955, -0.334, 0.31, -0.111, -0.0448, 0.0781),
-        doubts=(0.0154, 0.00141, 0.00206, 0.0215),
+        doubts=(0.03, 0.003, 0.00206, 0.0215),
         power=1.05,
         noise=1.25,
         noise_memory=100.0,
@@ -74,14 +72,14 @@ MODELS = (
         convexity=0.305,
         scale=1.2,
         scale_memory=2460.0,
-        shift=(6.0, 2.5, 0.1, 0.0),
+        unrest=0.0,
         band=(3.75, 0.409, 0.158, 0.476, 0.304),
     ),
     Model(
         variances=(0.411, 0.0933, 0.0471, 0.0229),
         loadings=(0.701, 0.955, 0.634, 0.528, 0.63),
         usual_day=(0.672, 0.798, 0.195, -0.42, -0.161, -0.734, -0.34, 0.156, -0.147, 0.131, 0.107),
-        doubts=(0.174, 0.00959, 0.00932, 0.0338),
+        doubts=(0.4, 0.00959, 0.00932, 0.0338),
         power=1.31,
         noise=5.89,
         noise_memory=247.0,
@@ -92,7 +90,7 @@ MODELS = (
         convexity=0.698,
         scale=0.911,
         scale_memory=695.0,
-        shift=(12.0, 2.7, 0.12, 0.06),
+        unrest=0.55,
         band=(1.0, 1.0, 0.8, 0.25, 0.5),
     ),
 )
@@ -101,7 +99,7 @@ _NUMBERS = [name for name, kind in Model.__annotations__.items() if kind is floa
 CONSTANTS = np.dtype(
     [(name, "f8", WIDTH) for name in ("rates", "variances", "loadings", "prior")]
     + [(name, "f8") for name in _NUMBERS]
-    + [("shift", "f8", 4), ("band", "f8", 5)]
+    + [("band", "f8", 5)]
 )
 
 
@@ -120,6 +118,5 @@ def constants_of(model: Model, rushes: tuple[bool, bool] | None) -> tuple[object
         [*components, components[SLOWEST]] + [season] * 11,
         [0.0] * (LEVEL + 1) + list(np.append(known, (1, 1)) * model.usual_day),
         *(getattr(model, name) for name in _NUMBERS),
-        model.shift,
         model.band,
     )

@@ -23,15 +23,19 @@ STATE = np.dtype(
         ("minutes", "f8"),  # that it has seen, from the first bin that was not 0
         ("noise", "f8"),  # the log of the dispersion, less that of the model's first one
         ("scale", "f8"),  # likewise
-        ("excess", "f8"),  # the recent mean of the realised over the expected, less 1
-        ("excess_variance", "f8"),  # the usual square of its log, less the first one
+        ("usual_surprise", "f8"),
+        ("last_surprise", "f8"),
+        ("drift", "f8"),  # the recent mean of the surprises
+        ("unrest", "f8"),  # the log of a factor on the middle components' variances
     ]
 )
 _FIRST_NOISE, _FIRST_SCALE = 20.0, 250.0  # the model's first values count for so many minutes
-_LARGEST_SQUARE, _LARGEST_RATIO = 9.0, 500.0  # that one bin adds to the noise, and to the scale
+_LARGEST_SQUARE, _LARGEST_RISE = 9.0, 0.15  # that one bin adds to the noise, and to the scale
 _FEWEST_TRADES = 0.1  # as a share of those expected: a bin without any still has some exposure
 _NOISE_REACH = 4.0
-_HOURS, _LARGEST_EXCESS, _FIRST_EXCESS_VARIANCE = 2, 6.0, 0.12  # one outlier is no shift
+_LARGEST_SURPRISE, _SURPRISE_MEMORY, _DRIFT_LIFE = 8.0, 1500.0, 5.0
+_UNREST_LIFE, _MOST_UNREST = 100.0, 4.0
+_STIRRED = np.pad([0.0, 0.3, 1.0], (0, WIDTH - 3))  # each number's share in the unrest
 _LONGEST_BIN = 10.0  # minutes; a longer one tells no more of the noise and the scale
 
 
@@ -57,6 +61,11 @@ def _components_times(variances: Lanes, factor: float) -> Lanes:
     return variances * (variances.constants(1.0 * (np.arange(WIDTH) < LEVEL)) * (factor - 1.0) + 1.0)
 
 
+@traced
+def _stirred(added: Lanes, factor: float) -> Lanes:
+    return added * (added.constants(_STIRRED) * (factor - 1.0) + 1.0)
+
+
 @step
 def variances_of(state: Any, model: Any) -> Lanes:
     """In the long run."""
@@ -76,19 +85,20 @@ def let_pass(state: Any, model: Any, minutes: float) -> float:
     kept = exp(load(model.rates, 0) * -minutes)
     added = variances_of(state, model) * (kept * -kept + 1.0)
     store(state.mean, 0, load(state.mean, 0) * kept)
-    _fade(state.covariance, kept, added)
+    _fade(state.covariance, kept, _stirred(added, exp(state.unrest)))
     return model.convexity * total(added)
 
 
 @step
-def _let_level_shift(state: Any, model: Any, ratio: float, minutes: float) -> None:
-    """Surprises that stay on one side for longer than they usually do make the hours' component doubtful again."""
-    life, reach = model.shift[0], model.shift[1]
-    state.excess += (min(ratio, _LARGEST_EXCESS) - 1.0 - state.excess) * minutes / (minutes + life)
-    square, usual = log(max(1.0 + state.excess, 0.05)) ** 2, _FIRST_EXCESS_VARIANCE + state.excess_variance
-    state.excess_variance += (min(square, 9.0 * usual) - usual) * minutes / min(state.minutes + 100.0, 1500.0)
-    speed = model.shift[2] if state.excess > 0.0 else model.shift[3]
-    state.covariance[_HOURS * (WIDTH + 1)] += min(speed * minutes * max(square - reach * reach * usual, 0.0), 0.5)
+def _follow_unrest(state: Any, model: Any, ratio: float, minutes: float) -> None:
+    """Surprises that keep to one side say that the rate moves faster than the filter lets it. `ratio` is the realised
+    over the expected. The last one is left out of `drift`, since neighbouring minutes share their price changes."""
+    surprise = log(min(ratio, _LARGEST_SURPRISE) + 0.25) - state.usual_surprise
+    state.usual_surprise += surprise * minutes / min(state.minutes + _FIRST_NOISE, _SURPRISE_MEMORY)
+    unrest = state.unrest * (1.0 - minutes / _UNREST_LIFE) + model.unrest * surprise * state.drift * min(minutes, 1.0)
+    state.unrest = min(max(unrest, 0.0), _MOST_UNREST)
+    state.drift += (state.last_surprise - state.drift) * minutes / (minutes + _DRIFT_LIFE)
+    state.last_surprise = surprise
 
 
 @routine
@@ -120,10 +130,10 @@ def take(state: Any, model: Any, weights: Lanes, rate: float, minutes: float, kn
         excess = min(square, _LARGEST_SQUARE) / model.noise_target - 1.0
         noise = state.noise + weight * excess / min(state.minutes + _FIRST_NOISE, model.noise_memory)
         state.noise = min(max(noise, -_NOISE_REACH), _NOISE_REACH)
-        ratio = min(rate * exp(-(own + before + state.scale)) / model.scale, _LARGEST_RATIO)
-        _let_level_shift(state, model, ratio, weight)
+        ratio = rate * exp(-(own + before + state.scale)) / model.scale
+        _follow_unrest(state, model, ratio, weight)
         step_length = weight / min(state.minutes + _FIRST_SCALE, model.scale_memory)
-        state.scale = min(max(state.scale + log(1.0 + step_length * (ratio - 1.0)), -1.0), 2.0)
+        state.scale = min(max(state.scale + log(1.0 + min(step_length * (ratio - 1.0), _LARGEST_RISE)), -1.0), 2.0)
     store(state.mean, 0, load(state.mean, 0) + gain * (move / sd))
     _narrow(state.covariance, gain, learned / variance)
     state.minutes += weight

@@ -256,9 +256,11 @@ def test_the_example_in_the_manual_runs(monkeypatch):
     assert 0 < names["soon"].volume_low < names["soon"].volume < names["soon"].volume_high
 
 
-def test_the_spread_of_real_trades_is_that_which_their_quotes_show(real_data):
+def test_the_spread_of_real_trades_lies_between_the_realised_and_the_effective_one_of_their_quotes(real_data):
+    """Part of what a taker pays stays in the price, and reversals show only the rest of it."""
     trades = pd.read_csv(real_data / "papers/ibm-1990-trades.csv").rename(columns={"volume": "size"})[:20_000]
-    quoted = 2e4 * np.abs(np.log(2 * trades["price"] / (trades["bid"] + trades["ask"])))
+    price, middle = 1e4 * np.log(trades["price"]), 1e4 * np.log((trades["bid"] + trades["ask"]) / 2)
+    effective, realised = (2 * (np.sign(price - middle) * (price - middle.shift(-n)))[10_000:].mean() for n in (0, 3))
     trades = trades.assign(symbol="IBM", time=pd.to_datetime(trades["time"]))
     rows = forecasts(trades, calendar="XNYS", timezone="America/New_York")
-    assert later_half(rows)["spread_bps"].mean() == pytest.approx(quoted[10_000:].mean(), rel=0.2)
+    assert effective / 2 < realised < later_half(rows)["spread_bps"].mean() < effective
