@@ -116,7 +116,9 @@ def spelt(value):
 if __name__ == "__main__":
     rounds, models = int(sys.argv[1]) if sys.argv[1:] else 15, list(MODELS)
     for n, fixed in enumerate((("loadings", "exposure"), (), ())):
-        models = tuned(models, n, [x for x in models[n]._fields if x not in (*fixed, "unrest", "doubts", "band")], qlike, rounds)
+        models = tuned(
+            models, n, [x for x in models[n]._fields if x not in (*fixed, "unrest", "doubts", "band")], qlike, rounds
+        )
     for n in range(2):
         models = tuned(models, n, ["band"], pinball, rounds)
     for model in models:
