@@ -30,6 +30,10 @@ from tables import heading, row, timed
 
 CHECKOUT, CORES = Path(__file__).parents[1], sorted(os.sched_getaffinity(0))
 WEEK = 7 * 86_400 * 10**9
+PEAK = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 FIRST_ROW = "import streamfilter as sf; sf.replay('replay_data/two_symbols.csv', end='2024-01-01T00:01Z')"
 
 
@@ -56,11 +60,9 @@ def run(tree: Path, cache: Path, cores: int, *arguments: object) -> tuple[float,
     env = os.environ | {"PYTHONPATH": f"{tree}:{tree / 'adapters'}", "NUMBA_CACHE_DIR": str(cache)}
     command = ["taskset", "-c", ",".join(map(str, CORES[:cores])), sys.executable, *map(str, arguments)]
     started = time.perf_counter()
-    with subprocess.Popen(command, cwd=tree, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
-        _, child.returncode, usage = os.wait4(child.pid, 0)
-    if child.returncode:
-        sys.exit(f"failed: {command}")
-    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6
+    # Through a small parent, since a process starts with its parent's peak.
+    done = subprocess.run([sys.executable, "-Sc", PEAK, *command], cwd=tree, env=env, capture_output=True, check=True)
+    return time.perf_counter() - started, int(done.stdout.split()[-1]) * 1024 / 1e6
 
 
 def replay(trees: dict[str, Path], scratch: Path, rounds: int, weeks: int) -> None:

@@ -9,7 +9,7 @@ import signal
 import time
 from collections import Counter
 from collections.abc import Callable, Coroutine
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from socket import gethostname, socket
 from typing import Any
 
@@ -20,6 +20,7 @@ import numpy as np
 from streamfilter.core import live_clock
 from streamfilter.core.clock import SECOND
 from streamfilter.core.errors import InputError
+from streamfilter.core.workers import cores
 from streamfilter.daemon.changes import entries_for
 from streamfilter.daemon.channel import Channel
 from streamfilter.daemon.config import Config, FeedConfig
@@ -30,6 +31,7 @@ from streamfilter.daemon.precompile import Precompiler
 from streamfilter.daemon.recorder import Recorder
 from streamfilter.daemon.refits import Refits
 from streamfilter.engine.engine import Engine
+from streamfilter.engine.first_run import help_with_compiling
 from streamfilter.feeds.tasks import Pace, abandonable, task_group
 from streamfilter.monitor.subject import Hearing
 from streamfilter.storage.journal.entries import Outage, Release
@@ -112,19 +114,20 @@ class Daemon:
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hung_up.set)
         timeout = aiohttp.ClientTimeout(_REST_TIMEOUT)
         async with serving(listener, self), aiohttp.ClientSession(timeout=timeout, trust_env=True) as self._http:
+            (first_run := ExitStack()).enter_context(help_with_compiling(self._config.settings.method, cores()))
             await self._precompiler.for_figures()
             if self._recorder:
                 self._live.resume(await abandonable(self._recorder.recovered))
             try:
                 async with task_group() as self._group:
-                    await self._start()
+                    await self._start(first_run)
             except asyncio.CancelledError:  # after a failure the state may be halfway through a change
                 self._live.commit()
                 if self._recorder:
                     self._recorder.close(self._live.player)
                 raise
 
-    async def _start(self) -> None:
+    async def _start(self, first_run: ExitStack) -> None:
         jobs: list[Coroutine[Any, Any, None]] = [self._live.commit_arrivals(), self._advance_clocks()]
         if self._recorder:
             jobs += [self._recorder.keep_syncing(), self._recorder.keep_archiving()]
@@ -135,7 +138,8 @@ class Daemon:
         resuming = {name for feed in self._config.feeds if self._channel(feed).feed.resumes() for name in feed.names()}
         if broken := [symbol for symbol in self.engine.market.symbols if symbol not in resuming]:
             self._live.commit([Outage(broken)])
-        await self._configure(self._config)
+        with first_run:
+            await self._configure(self._config)
         gc.freeze()
         for job in (self._refits.warm_up(), self._refits.periodically(), self._reconfigure(), self._take_requests()):
             self._group.create_task(job)

@@ -13,6 +13,7 @@ from streamfilter.core.settings import Settings
 from streamfilter.core.trades import Trades
 from streamfilter.core.workers import ahead, cores
 from streamfilter.engine.engine import Engine
+from streamfilter.engine.first_run import help_with_compiling
 from streamfilter.engine.rows import Rows
 from streamfilter.models.parameters import Parameters, load_parameters
 from streamfilter.storage.journal.entries import Faults
@@ -56,6 +57,7 @@ class FileReplay:
         """With several cores, reading, filtering and the caller's use of the rows go on side by side."""
         engine, depth = Engine.of(self.settings, self.parameters, jobs=self._jobs), 3 * (self._jobs > 1)
         with (
+            help_with_compiling(self.settings.method, self._jobs),
             closing(ahead(batches or self.source.batches(), depth)) as read,
             closing(ahead(engine.run(read), depth)) as rows,
         ):

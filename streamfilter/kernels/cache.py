@@ -62,10 +62,14 @@ def _homes(kind: Any) -> Iterator[str]:
         yield from _homes(part)
 
 
+def is_first_run() -> bool:
+    return (folder := cache_folder()) is None or not any(Path(folder).glob("*.code"))
+
+
 @cache
 def _announce_compiling() -> None:
     """Once. A program that has not set up logging shows a warning on stderr."""
-    if (folder := cache_folder()) is None or not any(Path(folder).glob("*.code")):
+    if is_first_run():
         logging.getLogger("streamfilter").warning("Compiling the filters, which takes some seconds on a first run.")
 
 
