@@ -98,7 +98,7 @@ class Scrape:
         (tapes, latest, tallies), (silences, are_up) = engine.tables(symbols), self._subject.hearing(symbols)
         forecasts = engine.forecasts(symbols)
         has_bin = forecasts["time"][:, 0] > 0
-        yield "volatility_annualised_ratio", "", engine.volatilities(symbols), has_bin
+        yield "volatility_annualised_ratio", "", (yearly := engine.volatilities(symbols)), ~np.isnan(yearly)
         yield "spread_bps", "", forecasts["spread_bps"][:, 0], has_bin
         for horizon, rows in zip(engine.market.settings.horizons, forecasts.T, strict=True):
             for field in ("sd_bps", "volume", "trades"):
