@@ -45,7 +45,7 @@ bench: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/fits.py
 
 soak: $(READY)
-	$(BIN)/python benchmarks/soak.py speed latency --symbols 2 10 20 100
+	$(BIN)/python benchmarks/soak.py speed latency --symbols 10 100 5000
 	$(BIN)/python benchmarks/soak.py scrape --symbols 1000
 	$(BIN)/python benchmarks/soak.py market --symbols 5000
 	$(BIN)/python benchmarks/soak.py memory kills

@@ -1,4 +1,4 @@
-"""The real daemon under load: `soak.py [speed] [latency] [scrape] [memory] [market] [kills]`. Needs Linux."""
+"""The real daemon under load: `soak.py [speed] [latency] [scrape] [memory] [market] [kills]`. Needs Linux and curl."""
 
 import argparse
 import json
@@ -53,6 +53,12 @@ class Running:
     def counted(self) -> dict[str, int]:
         found = re.findall(r'^streamfilter_trades_total\{symbol="(\w+)"\} (\S+)', self.get("/metrics").decode(), re.M)
         return {symbol: int(float(count)) for symbol, count in found}
+
+    def latencies(self) -> dict[float, float]:
+        """Scraped by other processes: here a long page would hold up the venue's thread, which then sends a burst."""
+        command = f"curl -s {self._url}/metrics | grep ^streamfilter_trade_latency_seconds_bucket"
+        found = re.findall(r'"(.+)"} (.+)', subprocess.check_output(command, shell=True, text=True))
+        return {float(edge): float(count) for edge, count in found}
 
     def wait_for(self, trades: int, every: float = 0.25) -> None:
         deadline = time.monotonic() + PATIENCE
@@ -124,26 +130,27 @@ def speed(symbols: int, frames: int = 3_000_000) -> None:
     print(f"  {all_in:,.0f} with the workers that fit, compact and checkpoint; {megabytes:.0f} MB without them")
 
 
-def latency(symbols: int, rate: int = 10_000, seconds: int = 60) -> None:
-    """From when the venue wrote a frame, by the daemon's own histogram."""
-    venue = LoadedVenue(symbols)
-    with running(venue, "--refit-every", "1s", "--checkpoint-every", "10s") as (daemon, connection):
+def latency(symbols: int, rate: int = 10_000, seconds: int = 75) -> None:
+    """From when the venue wrote a frame, by the daemon's own histogram. A small market is also refitted without a
+    pause, checkpointed every 10 s and scraped each second; a large one has the defaults, and a scrape every 15 s."""
+    venue, is_small = LoadedVenue(symbols), symbols <= 100
+    with running(venue, *("--refit-every", "1s", "--checkpoint-every", "10s") * is_small) as (daemon, connection):
         sender = send_in_background(connection, venue.paced(rate, stamped_now=True))
         os.sched_setaffinity(sender.native_id, {max(os.sched_getaffinity(0))})  # else it follows the daemon about
         time.sleep(20)
-        before, refitting = daemon.state(), 0
-        for _ in range(seconds):
-            time.sleep(1)
-            refitting += b"\nstreamfilter_refit_running 1" in daemon.get("/metrics")
-        after = daemon.state()
-    counts = {edge: count - before["latency"]["buckets"][edge] for edge, count in after["latency"]["buckets"].items()}
-    shares = {float(edge): count / counts["+Inf"] for edge, count in counts.items()}
+        before = after = daemon.latencies()
+        for _ in range(seconds // (pause := 1 if is_small else 15)):
+            time.sleep(pause)
+            after = daemon.latencies()
+        megabytes = daemon.megabytes()
+    shares = {
+        edge: (count - before[edge]) / (trades := after[np.inf] - before[np.inf]) for edge, count in after.items()
+    }
     bounds = (
         f"p{100 * q:g} under {1000 * next(e for e, s in shares.items() if s >= q):g} ms" for q in (0.5, 0.99, 0.999)
     )
-    fits = sum(after["refits"]["outcomes"].values()) - sum(before["refits"]["outcomes"].values())
-    print(f"{symbols} symbols, {counts['+Inf']:,} trades: {', '.join(bounds)}; {shares[0.005]:.2%} within 5 ms;")
-    print(f"  {fits} fits, one of which was running at {refitting} of {seconds} scrapes")
+    print(f"{symbols} symbols, {trades:,.0f} trades: {', '.join(bounds)}; {shares[0.005]:.2%} within 5 ms;", end=" ")
+    print(f"{megabytes:.0f} MB")
 
 
 def scrape(symbols: int) -> None:
