@@ -71,7 +71,10 @@ def _realise(closed: Any, tape: Any) -> None:
     window, end = tape.window, tape.count_end
     closed.time, closed.trades = end, tape.count
     closed.phase = _phase(window, end) if window.continuous else _phase(window, end - 1)
-    closed.left = DAY / SECOND - closed.phase if window.continuous else (window.origin + window.length - end) / SECOND
+    close = window.close if window.wraps else window.origin + window.length  # a clock change stretches plain hours
+    closed.left = DAY / SECOND - closed.phase if window.continuous else (close - end) / SECOND
+    if closed.left:  # some of the day's shape must be left too
+        closed.phase = min(closed.phase, window.length / SECOND - 0.05)
     fill_sums(closed, tape.prices)
 
 
