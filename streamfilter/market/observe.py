@@ -70,11 +70,12 @@ def _fill_bin(row: Any, tape: Any, stream: int, end: int, width: int, value: flo
 def _realise(closed: Any, tape: Any) -> None:
     window, end = tape.window, tape.count_end
     closed.time, closed.trades = end, tape.count
-    closed.phase = _phase(window, end) if window.continuous else _phase(window, end - 1)
-    close = window.close if window.wraps else window.origin + window.length  # a clock change stretches plain hours
-    closed.left = DAY / SECOND - closed.phase if window.continuous else (close - end) / SECOND
-    if closed.left:  # some of the day's shape must be left too
-        closed.phase = min(closed.phase, window.length / SECOND - 0.05)
+    if window.wraps:  # hours of the clock, which a clock change stretches
+        since, whole = end - window.open, window.close - window.open
+        since = since % whole if window.continuous else since
+        closed.phase, closed.left = since / whole * window.length / SECOND, (whole - since) / SECOND
+    else:
+        closed.phase, closed.left = _phase(window, end), (window.origin + window.length - end) / SECOND
     fill_sums(closed, tape.prices)
 
 

@@ -166,9 +166,10 @@ def test_the_close_of_a_half_day_or_of_one_with_a_lunch_break_is_counted_in_trad
 
 
 def test_a_session_that_a_clock_change_makes_longer_is_forecast_to_its_end():
-    trades = market(days=0.39, start=pd.Timestamp("2024-11-03T02:00").value)
-    rows = forecasts(trades, session="22:00-06:00", timezone="America/New_York", horizons="close")[:539]
-    np.testing.assert_allclose(rows["horizon"], 60 * np.arange(539, 0, -1))
+    """It is too long for a closing rush to be assumed."""
+    trades = market(days=0.48, start=pd.Timestamp("2024-11-03T00:00").value)
+    rows = forecasts(trades, session="20:00-06:00", timezone="America/New_York", horizons="close")[:659]
+    np.testing.assert_allclose(rows["horizon"], 60 * np.arange(659, 0, -1))
     assert (rows["trades"] / rows["horizon"])[-30:].median() == pytest.approx(0.5, rel=0.25)
 
 
