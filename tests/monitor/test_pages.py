@@ -70,7 +70,7 @@ def test_the_live_page_with_500_symbols(opened):
             expect(rows.first).to_contain_text("S7")  # pushed, and sorted again
             rows.nth(1).click()
             expect(page.locator("#detail h2")).to_contain_text(HOSTILE)
-            expect(page.locator("#detail path.band")).to_have_count(2)
+            expect(page.locator("#detail svg:has(path.band)")).to_have_count(2)  # a pause in the points splits a band
             expect(page.locator("#detail figcaption").nth(5)).to_have_text("PIT of durations n = 29")
             expect(page.locator(".outlook p")).to_have_text(re.compile(r"[\d,.]+% a year.*provisional"))
             expect(page.locator(".outlook td:first-child")).to_have_text(["5m", "close"])
