@@ -175,7 +175,9 @@ async def _print_figures(daemon: "Daemon") -> None:
     from streamfilter.cli.display import amount
 
     def line(symbol: str) -> str:
-        ahead = (now := daemon.engine[symbol]).forecast("5m")
+        """Empty before its first bin."""
+        if not (ahead := (now := daemon.engine[symbol]).forecast("5m")).time:
+            return ""
         yearly, move = (f"{now.volatility_annualised:.1%}", amount(ahead.sd_bps)) if ahead.sd_bps else ("-", "-")
         return (
             f"{symbol} {yearly:>6} a year   next 5m: sd {move:>4} bps, "
@@ -187,6 +189,6 @@ async def _print_figures(daemon: "Daemon") -> None:
     await daemon.has_figures()
     while True:
         await asyncio.sleep(pause)
-        if lines := [line(symbol) for symbol in daemon.symbols() if daemon.engine[symbol].forecast().time]:
+        if lines := list(filter(None, map(line, daemon.symbols()))):
             click.echo("\n".join(["", *lines]))
             pause = 3.0

@@ -49,8 +49,7 @@ class Forecaster:
     def make_room(self) -> np.ndarray:
         """For all of the market's symbols."""
         if len(self.symbols) <= len(self._market.tapes):
-            self.symbols = grown(self.symbols, len(self._market.tapes) + 1)  # and the kernel's spare one
-            self.symbols[self._opened :] = 0
+            self.symbols = grown(self.symbols[: self._opened], len(self._market.tapes) + 1)  # the kernel needs a spare
         for slot in range(self._opened, len(self._market.symbols)):
             self._open(slot)
         self._opened = len(self._market.symbols)

@@ -18,11 +18,11 @@ _GROWTH = 0.4  # a stretch of the horizon is a minute long, or this share of the
 
 
 @step
-def _phase_after(symbol: Any, length: float, minutes: float) -> float:
+def _phase_after(symbol: Any, minutes: float) -> float:
     """The close comes when it is due, even on a short day. The days after it are usual ones."""
     if minutes < symbol.left:
-        return symbol.phase + minutes * (length - symbol.phase) / symbol.left
-    return length + minutes - symbol.left
+        return symbol.phase + minutes * (symbol.length - symbol.phase) / symbol.left
+    return symbol.length + minutes - symbol.left
 
 
 @traced
@@ -51,11 +51,11 @@ def predict(symbol: Any, models: Any, shapes: Any, minutes: float, out: np.ndarr
     """For each quantity: the mean of its sum, and the variances of its log that come of the state and of the noise."""
     a, b, c = _terms(symbol, models, 0), _terms(symbol, models, 1), _terms(symbol, models, 2)
     priors, means, rises = matrix((a[0], b[0], c[0])), matrix((a[1], b[1], c[1])), matrix((a[2], b[2], c[2]))
-    start, phase, rates = 0.0, _phase_after(symbol, symbol.length, 0.0), load(models[TRADES].rates, 0)
+    start, phase, rates = 0.0, _phase_after(symbol, 0.0), load(models[TRADES].rates, 0)
     wholes, slopes, reached = matrix((0.0, 0.0, 0.0)), rates * 0.0, integral(shapes, phase)
     while start < minutes:
         stop = min(start + max(1.0, _GROWTH * start), minutes, symbol.left if start < symbol.left else minutes)
-        later = _phase_after(symbol, symbol.length, stop)
+        later = _phase_after(symbol, stop)
         further, kept = integral(shapes, later), double(exp(single(rates * (-0.5 * (start + stop + symbol.step)))))
         weights = (further - reached) * (1.0 / max(later - phase, 1e-9))
         parts = _rates((priors + means * kept) * weights + rises * (kept * -kept + 1.0)) * (stop - start)
@@ -74,7 +74,7 @@ def predict(symbol: Any, models: Any, shapes: Any, minutes: float, out: np.ndarr
 
 @step
 def band(state: Any, model: Any, mean: float, variance: float, reach: float) -> tuple[float, float]:
-    """`reach` sds either way, on a scale between the log and the cube root. `variance` is over the squared mean."""
+    """`reach` sds either way, on the scale of a root of the sum. `variance` is over the squared mean."""
     power, sd = model.band[3], math.sqrt(log(1.0 + variance))
     centre, middle = mean * exp(-model.band[4] * state.scale), 1.0 - 0.5 * power * (1.0 - power) * sd * sd
     low, high = middle - power * reach * sd, middle + power * reach * sd

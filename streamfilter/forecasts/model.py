@@ -35,7 +35,8 @@ class Model(NamedTuple):
     scale: float  # from what the state predicts to the mean, which outliers raise; before any has been seen
     scale_memory: float
     unrest: float  # how fast a run of surprises loosens the state
-    band: tuple[float, ...]  # weights of the state's, the noise's and the trades' variance; the skew; and the centre
+    # Weights of the state's, the noise's and the trades' variance; the skew; and the centre. Variance has no band.
+    band: tuple[float, ...] = (0.0,) * 5
 
 
 MODELS = (
@@ -91,7 +92,6 @@ MODELS = (
         scale=0.911,
         scale_memory=695.0,
         unrest=0.55,
-        band=(1.0, 1.0, 0.8, 0.25, 0.5),
     ),
 )
 

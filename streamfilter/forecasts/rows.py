@@ -112,13 +112,13 @@ def _fill(row: Any, symbol: Any, models: Any, shapes: Any, minutes: float, effic
     predict(symbol, models, shapes, span, laws)
     for quantity in range(len(QUANTITIES)):
         mean, doubt, noise = laws[quantity, 0], laws[quantity, 1], laws[quantity, 2]
-        variance = _relative_variance(models[quantity], doubt, noise, of_trades)
         if quantity == VARIANCE:
             row.sd_bps = math.sqrt(mean * efficient * share)
             row.return_high_bps = row.sd_bps * _RETURN_REACH
             row.return_low_bps = 0.0 - row.return_high_bps
             row.volatility_annualised = 1e-4 * math.sqrt(mean * efficient * symbol.year / span)
             continue
+        variance = _relative_variance(models[quantity], doubt, noise, of_trades)
         low, high = band(symbol.states[quantity], models[quantity], mean * share, variance, _BAND_REACH)
         if quantity == VOLUME:
             row.volume, row.volume_low, row.volume_high = mean * share, low if row.trades_low else 0.0, high

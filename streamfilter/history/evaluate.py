@@ -13,7 +13,7 @@ from streamfilter.core.trades import Trades
 from streamfilter.engine.engine import Engine
 from streamfilter.engine.rows import FIELDS, Rows
 from streamfilter.kernels.random import make_key
-from streamfilter.market.market import by_stream
+from streamfilter.market.market import by_stream, grouped
 from streamfilter.market.tape import FORECASTS, STREAMS
 
 
@@ -35,12 +35,13 @@ def evaluated(engine: Engine, batches: Iterable[Trades]) -> dict[str, Any]:
         for inputs in market.all_inputs(batches):
             yield from engine.feed(inputs)
             yield from engine.release(0)
-            for slot, kept in _by_slot(inputs, inputs["kept"] > 0):
+            for slot, kept in grouped(inputs, np.where(inputs["kept"], inputs["slot"], -1)):
                 forecasts(slot).add_trades(kept["time"], kept["price"], kept["size"])
         yield from engine.release(everything=True)
 
     for rows in run():
-        for slot, own in _by_slot(rows.records, rows.records["stream"] == FORECASTS):
+        ahead = rows.records[rows.records["stream"] == FORECASTS]
+        for slot, own in grouped(ahead, ahead["slot"]):
             forecasts(slot).add_forecasts({"time": own["time"]} | {x: own[y] for x, y in FIELDS["forecasts"].items()})
         for slot, column, records in by_stream(rows.records):
             changes = np.flatnonzero((np.diff(records["grain"]) != 0) | np.diff(records["warmup"])) + 1
@@ -52,9 +53,3 @@ def evaluated(engine: Engine, batches: Iterable[Trades]) -> dict[str, Any]:
         entry["streams"] = {x: scorecard(symbol, x).summary(models.get(symbol, {}).get(x)) for x in BASELINES}
         entry["forecasts"] = forecasts(market.slots[symbol]).summary(market.calendar_of(symbol))
     return account
-
-
-def _by_slot(records: np.ndarray, chosen: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    order = np.flatnonzero(chosen)[records["slot"][chosen].argsort(kind="stable")]
-    for part in np.split(order, np.flatnonzero(np.diff(records["slot"][order])) + 1) if len(order) else ():
-        yield records["slot"].item(part[0]), records.take(part)

@@ -46,9 +46,8 @@ class Market:
         self._rules = units.bin_ns, units.tick_bin_ns, settings.max_gap or 0, units.merge_ns, any_condition
         self.limit = MOST_SYMBOLS, str(too_many_symbols())  # and what to say beyond it
         self._make_room(0)
-        self.bins: np.ndarray | None = (
-            None  # what the count bins among the last observations realised, if there are any
-        )
+        # What the count bins among the last observations realised, if there are any.
+        self.bins: np.ndarray | None = None
 
     def terms_of(self, symbol: str, calendar: Calendar) -> tuple[Calendar, float | None]:
         """The calendar and tick size that the settings and parameters give, where the source has this calendar."""
@@ -266,10 +265,15 @@ def by_stream(records: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
     """The slot, the stream and the records of each stream among observations or rows."""
     of_streams = (records["stream"] >= 0) & (records["stream"] < len(STREAMS))
     keys = np.where(of_streams, records["slot"].astype(np.int32) * len(STREAMS) + records["stream"], -1)
+    return ((*divmod(key, len(STREAMS)), own) for key, own in grouped(records, keys))
+
+
+def grouped(records: np.ndarray, keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each key from 0 up, with its records in their order."""
     order = keys.argsort(kind="stable")
     for part in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else ():
         if (key := keys.item(part[0])) >= 0:
-            yield key // len(STREAMS), key % len(STREAMS), records.take(part)
+            yield key, records.take(part)
 
 
 def grown(table: np.ndarray, slots: int) -> np.ndarray:
